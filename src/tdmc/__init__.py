@@ -1,0 +1,38 @@
+"""Branching Monte Carlo on Hairer and Weare's ticketed diffusion Monte Carlo."""
+
+from tdmc._dynamics.function import batched
+from tdmc._dynamics.langevin import Langevin
+from tdmc._dynamics.markov import Markov
+from tdmc._dynamics.sde import SDE
+from tdmc._engine.rules import Branching
+from tdmc._errors import (
+    AccuracyWarning,
+    Error,
+    InputError,
+    ModelError,
+    PopulationError,
+    SpeedWarning,
+)
+from tdmc._jobs.expectation import expectation, family
+from tdmc._jobs.probability import probability
+from tdmc._statistics.estimate import Estimate, Path
+
+__version__ = "0.1.0"
+__all__ = [
+    "SDE",
+    "AccuracyWarning",
+    "Branching",
+    "Error",
+    "Estimate",
+    "InputError",
+    "Langevin",
+    "Markov",
+    "ModelError",
+    "Path",
+    "PopulationError",
+    "SpeedWarning",
+    "batched",
+    "expectation",
+    "family",
+    "probability",
+]

@@ -1,0 +1,5 @@
+import sys
+
+from tdmc._cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,89 @@
+"""From a program to machine code for this processor."""
+
+import ctypes
+import os
+import threading
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from tdmc._compiler import cache as disk
+from tdmc._compiler.emit import TILE, emit
+from tdmc._compiler.schedule import Program
+from tdmc._errors import InputError
+
+_INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
+_SIGNATURE = ctypes.CFUNCTYPE(_INT, _POINTER, _INT, _INT, _INT, _POINTER, _POINTER)
+_LOCK = threading.Lock()
+SHORT_PROGRAM = 300  # instructions; a longer one has enough independent work of its own
+
+
+@cache
+def host() -> tuple[str, str, str]:
+    """The target triple, the processor's name and its features."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot ask on some systems; the processor's name then implies them
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def widest() -> int:
+    features = host()[2].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def vector_width() -> int:
+    """The doubles per register: what the processor has, or what TDMC_VECTOR_WIDTH asks for."""
+    asked = os.environ.get("TDMC_VECTOR_WIDTH")
+    if asked and asked not in ("1", "2", "4", "8"):
+        raise InputError(f"TDMC_VECTOR_WIDTH must be 1, 2, 4 or 8, not {asked!r}.")
+    return int(asked) if asked else widest()
+
+
+def _target(width: int) -> Any:
+    triple, processor, features = host()
+    if width < 8 and widest() == 8:
+        features += ",-avx512f"  # and with it all that depends on it
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
+
+
+def _object_code(program: Program, width: int) -> bytes:
+    sources = disk.fingerprint(Path(__file__).parent)
+    key = disk.name(sources, llvmlite.__version__, host(), width, program)
+    code = disk.load(key)
+    if code is None:
+        # Two registers per value keep the processor busy while a long chain of results is awaited.
+        lanes = min(2 * width, TILE) if len(program.instructions) < SHORT_PROGRAM else width
+        module = llvm.parse_assembly(emit(program, lanes), llvm.create_context())
+        module.triple = host()[0]
+        module.verify()
+        code = bytes(_target(width).emit_object(module))
+        disk.save(key, code)
+    return code
+
+
+class MachineCode:
+    """A loaded kernel. Its address is good for as long as this object lives."""
+
+    def __init__(self, program: Program, width: int) -> None:
+        code = _object_code(program, width)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(width))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address("kernel")
+        self.function = _SIGNATURE(self.address)
+
+
+_loaded = lru_cache(maxsize=256)(MachineCode)
+
+
+def machine_code(program: Program) -> MachineCode:
+    with _LOCK:
+        return _loaded(program, vector_width())

@@ -1,0 +1,147 @@
+"""Flatten a graph into a list of instructions, with its numbers set apart.
+
+The list says nothing of the numbers' values, so it names the machine code for a whole family of
+models: a sweep over a parameter compiles once.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdmc._compiler.graph import Node, Table, Value, ancestry, real
+
+
+class Instruction(NamedTuple):
+    op: str
+    args: tuple[int, ...]  # positions of earlier instructions
+    detail: Any = None
+
+
+class Program(NamedTuple):
+    instructions: tuple[Instruction, ...]
+    stores: tuple[tuple[int, int], ...]  # (row, instruction)
+    valid: int  # the instruction whose flag must hold, or nothing is stored
+
+
+class _Scheduler:
+    def __init__(self, nodes: list[Node], result_rows: Mapping[int, int]) -> None:
+        self.result_rows = result_rows
+        self.positions: dict[Instruction, int] = {}
+        self.of_node: dict[int, int] = {}
+        self.constants: list[float] = []
+        self.tables: dict[Table, int] = {}  # each table's place among the constants
+        self.fusable: set[int] = set()
+        self.divisors = Counter(_divisor(node) for node in nodes)
+        for node in nodes:
+            if node.op != "call":
+                self.of_node[node.id] = self.translate(node)
+
+    def add(self, op: str, *args: int, detail: Any = None) -> int:
+        return self.positions.setdefault(Instruction(op, args, detail), len(self.positions))
+
+    def operand(self, value: Value) -> int:
+        if isinstance(value, Node):
+            return self.of_node[value.id]
+        self.constants.append(value)
+        return self.add("constant", detail=len(self.constants) - 1)
+
+    def power(self, base: int, exponent: int) -> int:
+        if exponent == 1:
+            return base
+        half = exponent // 2
+        return self.add("multiply", self.power(base, half), self.power(base, exponent - half))
+
+    def divide(self, node: Node) -> int:
+        """Division is slow, so multiply by a reciprocal wherever that can be shared."""
+        top, bottom = node.args
+        if not node.exact and isinstance(bottom, Node) and self.divisors[bottom.id] > 1:
+            inverse = self.add("reciprocal", self.operand(bottom))
+            return self.add("multiply", self.operand(top), inverse)
+        if not node.exact and not isinstance(bottom, Node) and 1e-300 < abs(bottom) < 1e300:
+            return self.add("multiply", self.operand(top), self.operand(1 / bottom))
+        return self.add("divide", self.operand(top), self.operand(bottom))
+
+    def lookup(self, table: Table, index: int) -> int:
+        if table not in self.tables:
+            self.tables[table] = len(self.constants)
+            self.constants += [0.0, len(table.values) - 1.0]  # the offset is known only at the end
+        place = self.tables[table]
+        bounds = (self.add("constant", detail=place + k) for k in (0, 1))
+        return self.add("lookup", index, *bounds)
+
+    def translate(self, node: Node) -> int:
+        if node.op == "divide":
+            return self.divide(node)
+        if node.op == "result":
+            row = self.result_rows[node.args[0].id] + node.detail
+            return self.add("input", detail=(row, "real"))
+        args = [self.operand(arg) for arg in node.args]
+        if node.op == "argument":
+            return args[0]
+        if node.op == "lookup":
+            return self.lookup(node.detail, args[0])
+        if node.op == "half_power" and node.detail > 0:
+            root, whole = self.add("sqrt", args[0]), int(node.detail)
+            return self.add("multiply", self.power(args[0], whole), root) if whole else root
+        if node.op == "half_power":
+            inverse_root = self.add("reciprocal", self.add("sqrt", args[0]))
+            return self.power(inverse_root, int(-2 * node.detail))
+        if node.op == "whole_power" and node.detail > 0:
+            return self.power(args[0], node.detail)
+        if node.op == "whole_power" and node.exact:
+            return self.add("reciprocal", self.power(args[0], -node.detail))
+        if node.op == "whole_power":
+            return self.power(self.add("reciprocal", args[0]), -node.detail)
+        position = self.add(node.op, *args, detail=node.detail)
+        if node.op in ("add", "subtract") and not node.exact:
+            self.fusable.add(position)
+        return position
+
+
+def _divisor(node: Node) -> int | None:
+    if node.op == "divide" and isinstance(node.args[1], Node):
+        return node.args[1].id
+    return node.args[0].id if node.op == "whole_power" and node.detail < 0 else None
+
+
+def _fuse(instructions: list[Instruction], fusable: set[int]) -> None:
+    """Turn `a * b + c` into one instruction, unless the product is needed anyway."""
+    uses: Counter[int] = Counter()
+    for position, instruction in enumerate(instructions):
+        for arg in instruction.args:
+            uses[arg] += 1 if position in fusable else 3
+    for position in fusable:
+        op, args, _ = instructions[position]
+        for side in (1, 0):
+            product = instructions[args[side]]
+            if product.op == "multiply" and uses[args[side]] <= 2:
+                negated = (op == "subtract" and side == 1, op == "subtract" and side == 0)
+                fused = (*product.args, args[1 - side])
+                instructions[position] = Instruction("multiply_add", fused, negated)
+                break
+
+
+def schedule(
+    outputs: Mapping[int, Value], valid: Value, result_rows: Mapping[int, int]
+) -> tuple[Program, NDArray[np.float64]]:
+    """The program that stores `outputs` in their rows, and the numbers that it reads.
+
+    `result_rows` says where each call to Python, by its node's id, has left its results.
+    """
+    values = [real(value) for value in outputs.values()]
+    scheduler = _Scheduler(ancestry([*values, valid], result_rows), result_rows)
+    stores = tuple(zip(outputs, map(scheduler.operand, values), strict=True))
+    check = (
+        scheduler.operand(valid) if isinstance(valid, Node) else scheduler.add("flag", detail=valid)
+    )
+    instructions = list(scheduler.positions)
+    _fuse(instructions, scheduler.fusable)
+    offset = len(scheduler.constants)
+    for table, place in scheduler.tables.items():
+        scheduler.constants[place] = offset
+        offset += len(table.values)
+    constants = np.concatenate([scheduler.constants, *(table.values for table in scheduler.tables)])
+    return Program(tuple(instructions), stores, check), constants

@@ -1,0 +1,128 @@
+"""Record a Python function as a graph. An `if` is recorded by running it down every branch."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array, elementwise, entries, plain
+from tdmc._compiler.graph import (
+    COMPARISONS,
+    Graph,
+    Node,
+    UntraceableError,
+    Value,
+    ancestry,
+    apply,
+    is_flag,
+    numpy_function,
+    real,
+    where,
+)
+
+MOST_PATHS = 1024
+MOST_DECISIONS = 128  # along one path; more means a loop that ends on the state
+MOST_OPERATIONS = 200_000
+DISCONTINUOUS = {*COMPARISONS, "floor", "ceil", "trunc", "rint", "fmod", "lookup"}
+
+
+def arguments(graph: Graph, values: Any, label: str) -> Array:
+    """Stand-ins for `values`, each distinct from the others and from all that is made of them.
+
+    Derivatives are taken with respect to these, so two entries must never share a node.
+    """
+    result = plain(values).copy()
+    for k, value in enumerate(entries(values)):
+        result.flat[k] = graph.node("argument", real(value), detail=(label, k))
+    return result
+
+
+def trace(graph: Graph, run: Callable[[], Any]) -> Array:
+    """The result of `run()`, merged over all the ways that its conditions can fall."""
+    decisions: list[tuple[Node, bool]] = []
+    reached = paths = 0
+
+    def decide(condition: Node) -> bool:
+        nonlocal reached
+        for known, answer in decisions[:reached]:
+            if known is condition:
+                return answer
+        if reached == len(decisions):
+            if reached >= MOST_DECISIONS or paths >= MOST_PATHS:
+                graph.refuse(
+                    "it loops, or branches too often, on the state",
+                    "Loop a fixed number of times, and use np.where, np.minimum or np.maximum",
+                )
+            decisions.append((condition, True))
+        expected, answer = decisions[reached]
+        if expected is not condition:
+            graph.refuse("it does something different each time it is called", "")
+        reached += 1
+        graph.path = apply("logical_and", graph.path, condition if answer else ~condition)
+        return answer
+
+    def explore(depth: int) -> Array:
+        """Merge the paths that begin with the first `depth` decisions."""
+        nonlocal reached, paths
+        reached, paths, graph.path = 0, paths + 1, True
+        result = _numbers(run())
+        if graph.refusal is not None:
+            raise graph.refusal
+        while len(decisions) > depth:
+            condition, _ = decisions[-1]
+            decisions[-1] = (condition, False)
+            other = explore(len(decisions))
+            decisions.pop()
+            if other.shape != result.shape:
+                raise UntraceableError("its branches return different shapes")
+            result = plain(elementwise(where, condition, result, other))
+        return result
+
+    graph.decide, graph.refusal = decide, None
+    graph.size_limit = len(graph.nodes) + MOST_OPERATIONS
+    try:
+        with np.errstate(all="ignore"):
+            return explore(0)
+    finally:
+        graph.decide, graph.path, graph.size_limit = None, True, np.inf
+
+
+def _numbers(result: Any) -> Array:
+    return plain(elementwise(lambda entry: entry if is_flag(entry) else real(entry), result))
+
+
+def keep_ties(outputs: Iterable[Value], inputs: Iterable[Node], *, everywhere: bool) -> None:
+    """Forbid fused multiply-adds and reciprocals wherever a last digit can change an outcome.
+
+    With x = 10, `0.1 * x - 1 > 0` is false in NumPy, and true if the product is not rounded.
+    """
+    boundary = {node.id for node in inputs}
+    for node in reversed(ancestry(outputs, boundary)):
+        if node.id not in boundary and (everywhere or node.exact or node.op in DISCONTINUOUS):
+            node.exact = True
+            for arg in node.args:
+                if isinstance(arg, Node):
+                    arg.exact = True
+
+
+def interpret(outputs: Array, inputs: Mapping[int, float]) -> tuple[Array, float]:
+    """Evaluate a graph with NumPy. Also gives the largest value met, to scale a tolerance."""
+    known: dict[int, Any] = dict(inputs)
+
+    def value(operand: Value) -> Any:
+        return known[operand.id] if isinstance(operand, Node) else operand
+
+    with np.errstate(all="ignore"):
+        for node in ancestry(outputs.flat, inputs):
+            if node.id in inputs:
+                continue
+            args = [value(arg) for arg in node.args]
+            if node.op in ("whole_power", "half_power"):
+                known[node.id] = np.power(args[0], float(node.detail))
+            elif node.op == "lookup":
+                known[node.id] = node.detail[float(args[0])]
+            else:
+                known[node.id] = numpy_function(node.op)(*args)
+    sizes = np.abs(np.array(list(known.values()), dtype=float))
+    result = np.array([value(output) for output in outputs.flat], dtype=float)
+    return result.reshape(outputs.shape), sizes[np.isfinite(sizes)].max(initial=0.0)

@@ -1,0 +1,206 @@
+"""One call of a user's function inside a kernel: traced if it can be, else on the slow path."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler import derivatives
+from tdmc._compiler.arrays import Array, entries, plain, symbolic
+from tdmc._compiler.constructors import rebound
+from tdmc._compiler.draws import Stream
+from tdmc._compiler.graph import Node, TooLargeError, UntraceableError, Value, ancestry
+from tdmc._compiler.kernel import call_out
+from tdmc._compiler.trace import arguments, interpret, keep_ties, trace
+from tdmc._dynamics.function import ModelFunction, fault
+from tdmc._dynamics.model import Model, attempt
+from tdmc._dynamics.purity import moves_a_generator
+from tdmc._dynamics.slow_path import (
+    Inputs,
+    Shape,
+    SlowCall,
+    SlowGradient,
+    evaluate,
+    fits,
+    wrong_shape,
+)
+from tdmc._errors import InputError, ModelError
+
+STATES = ("x", "y", "v")
+CHEAP_TO_TRACE_AGAIN = 5000  # nodes
+
+
+class Call:
+    """`inputs` holds the nodes for each parameter, by name. The time `t` is always among them."""
+
+    def __init__(
+        self, model: Model, stream: Stream, function: ModelFunction, inputs: Mapping[str, Any]
+    ) -> None:
+        if "v" in function.needs and inputs.get("v") is None:
+            raise InputError(
+                f"{function} has a parameter named v, but these walkers have no velocities. "
+                "Rename it, or give Langevin a friction."
+            )
+        self.model, self.stream, self.function = model, stream, function
+        self.graph, self.first_word = stream.graph, len(stream.words)
+        self.draws = "rng" in function.needs
+        self.args = {
+            name: arguments(self.graph, value, name)
+            for name, value in inputs.items()
+            if name in function.needs or name == "t"
+        }
+        self.nodes: list[Node] = [node for arg in self.args.values() for node in arg.flat]
+
+    def value(self, shape: Shape | None, wanted: Value, *, exact: bool = False) -> Array:
+        """The result, of `shape` if that is given. The slow path skips walkers not `wanted`."""
+        result = self._traced(shape, differenced=False)
+        if result is None:
+            shape = self._slow_example(shape).shape if shape is None else shape
+            return self._call_out(SlowCall(self.function, *self._layout(), shape), wanted)
+        keep_ties(result.flat, self.nodes, everywhere=exact)
+        return result
+
+    def gradient(self, scale: float) -> Array:
+        """The derivative in `x` of a scalar function, which is smooth over lengths of `scale`."""
+        result = self._traced((), differenced=True)
+        if result is not None:
+            keep_ties(result.flat, self.nodes, everywhere=False)
+            try:
+                slopes = derivatives.gradient(result.item(), entries(self.args["x"]), self.nodes)
+                return plain(slopes).reshape(self.model.shape)
+            except UntraceableError as error:
+                self.model.give_up_on(self.function, error, differenced=True)
+        differences = SlowGradient(self.function, *self._layout(), self.model.shape)
+        example = attempt(lambda: self._slow_example(()))
+        if isinstance(example, np.ndarray) and example.dtype.kind == "f":
+            differences.precision = max(differences.precision, float(np.finfo(example.dtype).eps))
+        differences.scale = scale
+        return self._call_out(differences, True)
+
+    def _layout(self) -> tuple[dict[str, Shape], dict[str, np.dtype[Any]]]:
+        shapes = {name: arg.shape for name, arg in self.args.items()}
+        return shapes, {name: self.model.dtype for name in STATES if name in self.args}
+
+    def _call_out(self, slow: SlowCall, wanted: Value) -> Array:
+        seed = self.stream.generator().words(3) if self.draws else []
+        shape = slow.result_shape
+        results = call_out(self.graph, slow, [wanted, *self.nodes, *seed], math.prod(shape))
+        return plain(results).reshape(shape)
+
+    def _example(self, shift: float = 0.0) -> Inputs:
+        """Plain NumPy inputs: the start, or with a `shift` a state of no special symmetry."""
+        inputs: Inputs = {}
+        for k, (name, arg) in enumerate(self.args.items()):
+            value = self.model.example if name in ("x", "y") else np.zeros(arg.shape)
+            if shift:
+                ripple = shift * np.sin(np.arange(arg.size) + k + 1.0).reshape(arg.shape) ** 2
+                whole = value.dtype.kind != "f"
+                value = value + (
+                    ripple > shift / 2 if whole else ripple * (np.abs(value).max() or 1)
+                )
+            inputs[name] = np.array(value)[()]
+        return inputs | ({"rng": np.random.default_rng(0)} if self.draws else {})
+
+    def _slow_example(self, shape: Shape | None) -> Array:
+        inputs = self._example()
+        with np.errstate(all="ignore"):
+            if not self.function.batched:
+                return evaluate(self.function, inputs)
+            batch = {name: np.stack([inputs[name]] * 2) for name in self.args}
+            result = evaluate(self.function, inputs | batch)
+        if result.shape[:1] != (2,):
+            raise wrong_shape(self.function, result.shape, (2, *(shape or ())), inputs)
+        return np.asarray(result[0])
+
+    def _trace(self) -> Array:
+        def run(stand_in: Any) -> Any:
+            inputs = {name: symbolic(arg.copy()) for name, arg in self.args.items()}
+            return self.function(inputs | {"rng": self.stream.generator(self.first_word)}, stand_in)
+
+        self.graph.requirements.clear()
+        try:
+            return trace(self.graph, partial(run, None))
+        except TooLargeError:
+            raise
+        except Exception:
+            self.graph.requirements.clear()
+        return trace(self.graph, partial(run, rebound(self.function.function)))
+
+    def _traced(self, shape: Shape | None, *, differenced: bool) -> Array | None:
+        key = id(self.function.function)
+        if self.function.batched or key in self.model.untraceable:
+            return None
+        result = attempt(self._trace) if key in self.model.vetted else self._vet()
+        self.model.vetted.add(key)
+        if isinstance(result, Exception):
+            self.graph.requirements.clear()
+            self.model.give_up_on(self.function, result, differenced=differenced)
+            return None
+        if shape is None:
+            return result
+        if not result.shape and math.prod(shape) > 1 and not self._depends_on_state(result):
+            return np.broadcast_to(result, shape).copy()  # such as a drift of 0
+        if not fits(result.shape, shape):
+            raise wrong_shape(self.function, result.shape, shape, self._example())
+        return result.reshape(shape)
+
+    def _depends_on_state(self, result: Array) -> bool:
+        time = self.args["t"].item()
+        used = ancestry(result.flat, {time.id})
+        return any(node.op in ("argument", "input") and node is not time for node in used)
+
+    def _vet(self) -> Array | Exception:
+        """Trace the function, and check the trace against the function as NumPy runs it."""
+        outcomes: list[Any] = []
+
+        def run() -> None:
+            outcomes[:] = attempt(self._trace), attempt(lambda: self._slow_example(None))
+
+        size = len(self.graph.nodes)
+        impure = moves_a_generator(self.function.function, run)
+        traced, ran = outcomes
+        if isinstance(ran, np.ndarray):
+            again = attempt(lambda: self._slow_example(None))
+            impure |= isinstance(again, np.ndarray) and not _close(ran, again, 1e-12)
+        if isinstance(traced, np.ndarray) and len(self.graph.nodes) < size + CHEAP_TO_TRACE_AGAIN:
+            impure |= _identity(attempt(self._trace)) != _identity(traced)
+        if impure:
+            raise fault(
+                self.function,
+                "draws from its own random generator, or keeps a state of its own,",
+                0.0,
+                self._example().get("x"),
+                "Draw only from the `rng` given to Markov's step(x, rng) or to start(rng), so that "
+                "each walker gets fresh numbers and a seed fixes the result",
+            )
+        if isinstance(traced, Exception):
+            unusable = isinstance(ran, ModelError) and ran.__cause__ is None
+            if type(traced) is type(ran) or unusable:
+                raise ran  # the function's own bug, not a limit of the compiler
+            return traced
+        if not self.draws and not all(self._agrees(traced, shift) for shift in (0.0, 0.01)):
+            return UntraceableError(
+                "its trace does not give what NumPy gives", "Take out any test of the state's type"
+            )
+        return np.asarray(traced)
+
+    def _agrees(self, traced: Array, shift: float) -> bool:
+        inputs = self._example(shift)
+        values = [float(value) for name in self.args for value in np.ravel(inputs[name])]
+        expected = attempt(lambda: evaluate(self.function, inputs))
+        if isinstance(expected, Exception):
+            return True  # the walkers may never come here
+        known = {node.id: value for node, value in zip(self.nodes, values, strict=True)}
+        found, largest = interpret(traced, known)
+        return _close(found, expected, 1e-6, 1e-12 * largest)
+
+
+def _close(a: Array, b: Array, rtol: float, atol: float = 0.0) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol, atol, equal_nan=True)
+
+
+def _identity(traced: Any) -> list[object]:
+    """What two traces of one pure function have in common."""
+    return [(entry.id,) if isinstance(entry, Node) else repr(entry) for entry in entries(traced)]

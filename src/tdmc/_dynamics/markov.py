@@ -1,0 +1,58 @@
+"""Any Markov chain, given its step."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array, elementwise
+from tdmc._compiler.graph import Value, real
+from tdmc._dynamics.base import Dynamics, State
+from tdmc._dynamics.function import ModelFunction
+from tdmc._dynamics.model import attempt
+from tdmc._dynamics.recording import Recording
+
+TRIAL_STEPS = 32
+
+
+class Markov(Dynamics):
+    """The chain whose next state is `step(x, rng)`, each step taking a time `dt`.
+
+    `rng` has the usual methods of `numpy.random.Generator`.
+    """
+
+    def __init__(self, step: Callable[..., Any], *, dt: float = 1) -> None:
+        super().__init__(dt)
+        self._step = ModelFunction("step", step, ("x", "rng"))
+
+    def dtype(self, example: Array) -> np.dtype[Any]:
+        """Integers, if the start is and the step keeps it so. `start=0` does not imply it."""
+        if example.dtype.kind == "f":
+            return np.dtype(float)
+        x, rng = example.astype(float), np.random.default_rng(0)
+        for k in range(TRIAL_STEPS):
+            after = attempt(partial(self._try_step, x.copy(), self.time(float(k)), rng))
+            if isinstance(after, Exception) or after.size != x.size:
+                break  # floats will not do as indices
+            x = after.reshape(x.shape)
+            if (x != np.rint(x)).any():
+                return np.dtype(float)
+        binary = example.dtype.kind == "b" and np.isin(x, (0, 1)).all()
+        return np.dtype(bool if binary else np.int64)
+
+    def _try_step(self, x: Array, t: float, rng: np.random.Generator) -> Array:
+        index = np.newaxis if self._step.batched else ()
+        inputs = {"x": x[index], "t": np.array(t)[index], "rng": rng}
+        return np.asarray(self._step(inputs), dtype=float)
+
+    def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
+        # Rounded as NumPy would, since a chain on a lattice meets its thresholds exactly.
+        x = elementwise(real, recording.call(self._step, state, recording.model.shape, exact=True))
+        cure = "Look for an overflow, a log or root of a negative number, or 0 / 0"
+        recording.require_finite(x, self._step, state, cure)
+        if recording.model.dtype.kind != "f":
+            problem = "gave an integer above 2**53, past which counting is not exact,"
+            cure = "Start from floats if rounding is harmless"
+            recording.check(np.all(abs(x) <= 2.0**53), self._step, problem, state, cure)
+        return State(end, x)

@@ -1,0 +1,1 @@
+"""Walkers, the branching rules, and the two schedules that apply them."""

@@ -1,0 +1,176 @@
+"""The depth-first schedule, for independent families.
+
+The walkers form a stack, and only a window at its top moves. Newborns go on top, so memory follows
+the depth of a family, not its size. A family's result depends on its key and its number alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._compiler.kernel import NOTHING_SHARED, TILE, new_block, read
+from tdmc._dynamics.function import place
+from tdmc._engine.jit import call, compiled, drive
+from tdmc._engine.problem import Problem
+from tdmc._engine.sums import Sums
+from tdmc._engine.threads import Pace
+from tdmc._engine.walkers import (
+    EXCESS,
+    FAMILY,
+    FATE,
+    IMPORTANCE,
+    STATE,
+    STEP,
+    at,
+    copy,
+    new_lists,
+    reproduce,
+    survey,
+    with_room,
+)
+from tdmc._errors import PopulationError
+
+MAX_POPULATION = 1_000_000
+BIRTHS_PER_WALKER = 100  # a family may bear this many times max_population, over all time
+WINDOW_BYTES = 24_000  # so that the moving walkers stay in the first-level cache
+PYTHON_WINDOW = 2048  # so that a call to Python has enough walkers to pay for itself
+
+# The places in `tally`, which is how the loop picks up where it left off.
+COUNT, LOW, HIGH, FINISHED, STEPS, BIRTHS, CULPRIT = range(7)
+PAUSED, DONE, NO_ROOM, FINISHED_FULL, INVALID = range(5)
+
+
+@compiled
+def _meet_fates(block: Array, lists: Array, finished: Array, born: Array, tally: Array) -> int:
+    """For walkers LOW to HIGH. If there is no room, nothing changes, so it can be tried again."""
+    parents, leavers, births = survey(block, tally[LOW], tally[HIGH], lists)
+    if tally[COUNT] + births > len(block) * TILE:
+        tally[BIRTHS] = min(births, 2.0**62)
+        return NO_ROOM
+    if tally[FINISHED] + leavers > len(finished) * TILE:
+        return FINISHED_FULL
+    for k in range(leavers):
+        tile, lane = at(lists[1, k])
+        if block[tile, FATE, lane] < 0:
+            copy(block, lists[1, k], finished, tally[FINISHED], FATE)
+            tally[FINISHED] += 1
+    for k in range(parents):
+        tile, lane = at(lists[0, k])
+        born[np.uint64(block[tile, FAMILY, lane])] += block[tile, FATE, lane] - 1
+    tally[COUNT] = reproduce(block, tally[COUNT], lists, parents, leavers)
+    return PAUSED if tally[COUNT] else DONE
+
+
+@compiled
+def _walk(
+    kernel: Any,
+    block: Array,
+    lists: Array,
+    finished: Array,
+    born: Array,
+    tally: Array,
+    shared: Array,
+    window: int,
+    rounds: int,
+) -> int:
+    """Meet the last fates, move the top of the stack, and repeat."""
+    for _ in range(rounds):
+        status = _meet_fates(block, lists, finished, born, tally)
+        if status != PAUSED:
+            return status
+        count = int(tally[COUNT])
+        high = count if count < window + TILE else count - count % TILE
+        low = 0 if count < window + TILE else high - window
+        tally[LOW], tally[HIGH] = low, high
+        tally[CULPRIT] = call(kernel, block, low, high, shared)
+        if tally[CULPRIT] >= 0:
+            return INVALID
+        tally[STEPS] += high - low
+    return PAUSED
+
+
+@dataclass
+class Batch:
+    """What consecutive families gave."""
+
+    first: int
+    samples: Array  # a line for each family, a column for each score
+    walker_steps: int
+
+
+def worth(block: Array, count: int, origins: Array) -> tuple[Array, Array, Array]:
+    """For finished walkers: each one's family, its copies, and what they count for together."""
+    fate, family, excess, importance = read(block, [FATE, FAMILY, EXCESS, IMPORTANCE], count).T
+    family = family.astype(np.int64)
+    with np.errstate(over="ignore"):
+        return family, -fate, -fate * np.exp(excess + (origins[family] - importance))
+
+
+def runaway(problem: Problem, block: Array, walker: int, limit: int) -> PopulationError:
+    values = block[walker // TILE, :, walker % TILE]
+    state = values[STATE : STATE + problem.model.size].reshape(problem.model.shape)
+    where = place(problem.model.dynamics.time(float(values[STEP])), state)
+    causes = " and ".join(str(f) for f in (problem.weight, problem.importance) if f is not None)
+    return PopulationError(
+        f"The population ran away under {causes or 'its weights'} {where}, and passed "
+        f"max_population={limit:,}. Use a gentler log_importance, subtract a constant from "
+        "log_weight, or control the population with normalize=True. If so many walkers are "
+        "really needed, raise max_population."
+    )
+
+
+def run(
+    problem: Problem,
+    key: Array,
+    first: int,
+    count: int,
+    limit: int,
+    report: Callable[[float], None],
+) -> Batch:
+    """Follow `count` families to their end. `report` hears often how many of them are done."""
+    kernel = problem.step_kernel
+    fitting = min(max(WINDOW_BYTES // (8 * TILE * problem.rows), 2), 16)
+    window = fitting * TILE if kernel.native else PYTHON_WINDOW
+    block = problem.begin(count, key, first, room=count + 2 * window)
+    origins = read(block, [IMPORTANCE], count)[:, 0]
+    surveyed = max(count, window + TILE)
+    lists, finished = new_lists(surveyed), new_block(surveyed + 2 * window, problem.rows)
+    born, arrived, sums = np.zeros(count), np.zeros(count), Sums(count, problem.compile())
+    tally = np.zeros(7, dtype=np.int64)
+    tally[COUNT] = tally[HIGH] = waiting = count
+    pace, status = Pace(), PAUSED
+
+    def collect() -> None:
+        family, copies, weights = worth(finished, tally[FINISHED], origins)
+        arrived[:] += np.bincount(family, copies, count)
+        if arrived.max() > limit:
+            raise runaway(problem, finished, int(np.argmax(arrived[family])), limit)
+        with np.errstate(all="ignore"):
+            terms = problem.scores(finished, tally[FINISHED]) * weights[:, None]
+        if not np.isfinite(terms).all():
+            raise PopulationError(
+                f"A walker's weight overflowed: {problem.importance} fell by more than 700 along "
+                "its path, or its score is vast. Scale that function down."
+            )
+        sums.add(family, terms)
+        tally[FINISHED] = 0
+
+    while status != DONE:
+        arrays = block, lists, finished, born, tally, NOTHING_SHARED
+        status = drive(_walk, (kernel,), *arrays, window, pace.allowance)
+        if status == INVALID:
+            raise kernel.explain(block, tally[CULPRIT])
+        crowded = status == NO_ROOM and tally[COUNT] + tally[BIRTHS] > count + limit
+        if crowded or born.max() > BIRTHS_PER_WALKER * limit:
+            raise runaway(problem, block, lists[0, 0], limit)
+        if status == NO_ROOM:
+            block = with_room(block, tally[COUNT] + tally[BIRTHS])
+        if status in (FINISHED_FULL, DONE):
+            collect()
+        pace.lap(used_up=status == PAUSED)
+        report(waiting - min(waiting, tally[COUNT]))
+        waiting = min(waiting, tally[COUNT])
+    return Batch(first, sums.totals(), int(tally[STEPS]))

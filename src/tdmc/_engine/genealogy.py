@@ -1,0 +1,106 @@
+"""Follow one family again, a step at a time, and keep who came from whom.
+
+A family depends only on its key and its number, so this meets the very walkers that a job counted.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._compiler.kernel import read, write
+from tdmc._engine.families import runaway, worth
+from tdmc._engine.problem import Problem
+from tdmc._engine.walkers import FAMILY, FATE, IMPORTANCE, new_lists, reproduce, survey, with_room
+from tdmc._statistics.estimate import Path
+
+
+@dataclass
+class _Generation:
+    """A family's walkers after one step, before they branch."""
+
+    states: Array
+    parents: Array  # places in the generation before
+    weights: Array  # what each adds to the job's first sum by finishing here
+
+
+def _generations(problem: Problem, key: Array, family: int, limit: int) -> Iterator[_Generation]:
+    block, count = problem.begin(1, key, family), 1
+    origin = read(block, [IMPORTANCE], 1)[0]
+    while count:
+        fates, parents = read(block, [FATE, FAMILY], count).T
+        weights, ends = np.zeros(count), np.flatnonzero(fates < 0)
+        if len(ends):
+            finished = np.zeros_like(block)
+            write(finished, slice(None), read(block, slice(None), count)[ends])
+            finished[:, FAMILY] = 0
+            scores = problem.scores(finished, len(ends))[:, 0]
+            weights[ends] = worth(finished, len(ends), origin)[2] * scores
+        yield _Generation(problem.positions(block, count), parents.astype(np.int64), weights)
+        write(block, [FAMILY], np.arange(count)[:, None])  # copies inherit it, and so their parent
+        lists = new_lists(count)
+        parent_count, leavers, births = survey(block, 0, count, lists)
+        if count + births > limit:
+            raise runaway(problem, block, lists[0, 0], limit)
+        block = with_room(block, count + int(births))
+        count = reproduce(block, count, lists, parent_count, leavers)
+        problem.step_kernel.run(block, count)
+
+
+def _path(problem: Problem, first_step: int, states: list[Array], weight: float) -> Path:
+    times = problem.model.dynamics.time(first_step + np.arange(len(states), dtype=float))
+    return Path(times, np.array(states).astype(problem.model.dtype), float(weight))
+
+
+def branches(problem: Problem, key: Array, limit: int) -> list[Path]:
+    """Every walker of a family, from the state it was born in to the one where it ended."""
+    lives: list[tuple[int, list[Array]]] = []
+    weights: dict[int, float] = {}
+    owners: list[int] = []
+    for step, generation in enumerate(_generations(problem, key, 0, limit)):
+        continued, next_owners = set(), []
+        for state, parent, weight in zip(*vars(generation).values(), strict=True):
+            if step == 0 or parent in continued:
+                lives.append((step - 1, [lives[owners[parent]][1][-2]]) if step else (0, []))
+            next_owners.append(
+                len(lives) - 1 if step == 0 or parent in continued else owners[parent]
+            )
+            continued.add(parent)
+            lives[next_owners[-1]][1].append(state)
+            weights[next_owners[-1]] = weight
+        owners = next_owners
+    return [_path(problem, *life, weights[k]) for k, life in enumerate(lives)]
+
+
+def _prune(history: list[_Generation]) -> None:
+    """Forget the walkers that have no descendant in the newest generation."""
+    for later, earlier in zip(history[:0:-1], history[-2::-1], strict=True):
+        kept, later.parents = np.unique(later.parents, return_inverse=True)
+        earlier.states, earlier.parents = earlier.states[kept], earlier.parents[kept]
+
+
+def lineages(
+    problem: Problem, key: Array, family: int, limit: int, draws: int, rng: np.random.Generator
+) -> tuple[list[Path], float]:
+    """Whole paths of finished walkers, drawn in proportion to what they add; and what all add."""
+    history: list[_Generation] = []
+    chosen: dict[int, Path] = {}
+    total, held, prune_at = 0.0, 0, 10**6
+    for generation in _generations(problem, key, family, limit):
+        history.append(generation)
+        arrived = generation.weights.sum()
+        total += arrived
+        for draw in np.flatnonzero(rng.random(draws) * total < arrived) if arrived else ():
+            walker, states = rng.choice(len(generation.weights), p=generation.weights / arrived), []
+            for past in reversed(history):
+                states.append(past.states[walker])
+                walker = past.parents[walker]
+            chosen[int(draw)] = _path(problem, 0, states[::-1], 0.0)
+        generation.weights = np.zeros(0)
+        held += generation.states.size
+        if held > prune_at:
+            _prune(history)
+            held = sum(past.states.size for past in history)
+            prune_at = max(prune_at, 2 * held)
+    return list(chosen.values()), total

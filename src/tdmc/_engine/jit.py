@@ -1,0 +1,85 @@
+"""Numba, set up for the engine's loops: no interpreter lock, and a cache that cannot do harm."""
+
+import pickle
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import caching, compiler, serialize, types
+from numba.extending import intrinsic, overload
+
+from tdmc._compiler import cache
+from tdmc._compiler.arrays import Array
+from tdmc._compiler.kernel import Kernel
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_SOURCES = (Path(__file__).parent, Path(cache.__file__).parent)
+
+
+class _Cache(caching.NullCache):  # type: ignore[misc]
+    """Keeps Numba's output in the library's own cache.
+
+    Numba's has no checksums, fails without a writable folder, and misses changes in other files.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = function.__module__, function.__qualname__
+
+    def _key(self, signature: Any, context: Any) -> str:
+        versions = numba.__version__, sys.version, cache.fingerprint(*_SOURCES)
+        return cache.name(self._name, str(signature), versions, context.codegen().magic_tuple())
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        stored = cache.load(self._key(signature, context))
+        if stored is None:
+            return None
+        context.refresh()
+        return compiler.CompileResult._rebuild(context, *pickle.loads(stored))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        cache.save(self._key(signature, result.target_context), serialize.dumps(result._reduce()))
+
+
+def compiled(function: Function) -> Function:
+    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """A helper that only compiled functions call."""
+    return cast(Function, numba.njit(error_model="numpy", forceinline=True)(function))
+
+
+def call(kernel: Any, block: Array, low: int, high: int, shared: Array) -> int:
+    """Run a kernel from a loop that may be compiled (given its handle) or not (given itself)."""
+    return int(kernel(block, low, high, shared))
+
+
+def drive(loop: Any, kernels: tuple[Kernel, ...], *args: Any) -> Any:
+    """Run `loop(*kernels, *args)`: compiled, or as Python if a kernel has to call Python."""
+    if all(kernel.native for kernel in kernels):
+        return loop(*(kernel.handle for kernel in kernels), *args)
+    return loop.py_func(*kernels, *args)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _call_address(typing_context: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = ir.IntType(64)  # pointers travel as integers do on every 64-bit system
+        function = builder.inttoptr(values[0], ir.FunctionType(word, [word] * 6).as_pointer())
+        return builder.call(function, [builder.extract_value(values[1], k) for k in range(6)])
+
+    return types.int64(types.int64, types.UniTuple(types.int64, 6)), generate
+
+
+@overload(call)  # type: ignore[untyped-decorator]
+def _call_handle(kernel: Any, block: Any, low: Any, high: Any, shared: Any) -> Any:
+    def implementation(kernel: Any, block: Any, low: Any, high: Any, shared: Any) -> Any:
+        walkers, numbers = numba.int64(block.ctypes.data), numba.int64(shared.ctypes.data)
+        return _call_address(kernel[0], (walkers, block.shape[1], low, high, kernel[1], numbers))
+
+    return implementation

@@ -1,0 +1,175 @@
+"""What a job asks of the engine, and the kernels that follow from it."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from tdmc._compiler.arrays import Array, entries, plain, symbolic
+from tdmc._compiler.graph import Value, apply, where
+from tdmc._compiler.kernel import TILE, new_block, read, row_input
+from tdmc._dynamics.base import State
+from tdmc._dynamics.function import ModelFunction
+from tdmc._dynamics.model import Model
+from tdmc._dynamics.recording import CheckedKernel, Recording
+from tdmc._engine import walkers
+from tdmc._engine.rules import Branching
+from tdmc._engine.walkers import EXCESS, FATE, IMPORTANCE, LOWEST_TICKET, STATE, STEP, TICKET
+
+
+class Walker:
+    """The walker that a kernel is given, as nodes."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.recording = model, Recording(model, walkers.STREAM)
+        self.step, self.ticket = self.row(STEP), self.row(TICKET)
+        self.excess, self.importance = self.row(EXCESS), self.row(IMPORTANCE)
+        arrays = {
+            name: self.array(STATE + k * model.size, model.shape)
+            for k, name in enumerate(model.dynamics.carries)
+        }
+        self.state = State(model.dynamics.time(self.step), **arrays)
+
+    def row(self, row: int) -> Value:
+        return row_input(self.recording.graph, row)
+
+    def array(self, first_row: int, shape: tuple[int, ...]) -> Any:
+        nodes = [self.row(first_row + k) for k in range(math.prod(shape))]
+        return symbolic(plain(nodes).reshape(shape))
+
+    def kernel(self, rows: int, state: State, outputs: dict[int, Value]) -> CheckedKernel:
+        """The kernel that stores a new state, the advanced stream and `outputs`."""
+        arrays = [getattr(state, name) for name in self.model.dynamics.carries]
+        values = [value for array in arrays for value in entries(array)]
+        stream = dict(zip(walkers.STREAM, self.recording.stream.state, strict=True))
+        return self.recording.kernel(rows, dict(enumerate(values, STATE)) | outputs | stream)
+
+
+class Problem:
+    """A Feynman-Kac problem: E[score(last state) exp(sum of log-weights)].
+
+    A walker counts for exp(EXCESS - IMPORTANCE), times exp(IMPORTANCE) of its family's start.
+    A job says what the weights are, where walkers end, and what they score.
+    """
+
+    def __init__(
+        self, model: Model, steps: int | None, branching: Branching, *, controlled: bool = False
+    ) -> None:
+        self.model, self.steps, self.branching = model, steps, branching
+        self.controlled = controlled  # if so, kernels only weigh, and the population branches
+        self.rows = STATE + model.size * len(model.dynamics.carries)
+        self.importance: ModelFunction | None = None
+        self.weight: ModelFunction | None = None
+
+    def log_weight(self, recording: Recording, before: State, after: State) -> Value:
+        return 0.0 if self.weight is None else recording.logarithm(self.weight, before, y=after.x)
+
+    def log_importance(self, recording: Recording, state: State, wanted: Value) -> Value:
+        if self.importance is None:
+            return 0.0
+        return recording.logarithm(self.importance, state, wanted)
+
+    def outcome(self, recording: Recording, state: State, last: Value) -> tuple[Value, Value]:
+        """Whether the walker has finished, and so scores; and whether it is lost."""
+        return last, False
+
+    def score(self, recording: Recording, state: State) -> list[Value]:
+        """What a finished walker adds to each of the job's sums."""
+        raise NotImplementedError
+
+    def _arrive(
+        self, recording: Recording, state: State, step: Value
+    ) -> tuple[Value, Value, Value]:
+        last = False if self.steps is None else step == float(self.steps)
+        finished, lost = self.outcome(recording, state, last)
+        moving = apply("logical_not", apply("logical_or", finished, lost))
+        return finished, lost, moving
+
+    @cached_property
+    def start_kernel(self) -> CheckedKernel:
+        walker, model = Walker(self.model), self.model
+        recording, state = walker.recording, State(walker.state.t, walker.state.x)
+        if model.start is not None:
+            x = recording.call(model.start, State(state.t, None), model.shape, exact=True)
+            recording.require_finite(x, model.start, State(state.t, None), "Check its arithmetic")
+            state = State(state.t, x)
+        state = model.dynamics.begin(recording, state)
+        finished, lost, moving = self._arrive(recording, state, walker.step)
+        importance = where(moving, self.log_importance(recording, state, moving), 0.0)
+        if model.start is None:
+            cure = "No walker could leave the start: give it a finite importance"
+            recording.check(importance > -math.inf, self.importance, "is -inf", state, cure)
+        lost = apply("logical_or", lost, importance == -math.inf)
+        fate = where(lost, 0.0, where(finished, 1.0 if self.controlled else -1.0, 1.0))
+        excess = where(lost, -math.inf, importance) if self.controlled else 0.0
+        return walker.kernel(self.rows, state, {FATE: fate, IMPORTANCE: importance, EXCESS: excess})
+
+    @cached_property
+    def step_kernel(self) -> CheckedKernel:
+        walker, dynamics = Walker(self.model), self.model.dynamics
+        recording, step = walker.recording, walker.step + 1
+        state = dynamics.advance(recording, walker.state, dynamics.dt, dynamics.time(step))
+        gain = self.log_weight(recording, walker.state, state)
+        finished, lost, moving = self._arrive(recording, state, step)
+        moving = apply("logical_and", moving, gain > -math.inf)
+        importance = self.log_importance(recording, state, moving)
+        outputs = {STEP: step}
+        if not isinstance(importance, float):
+            # Steering a walker that has ended would only add noise.
+            outputs[IMPORTANCE] = where(moving, importance, walker.importance)
+            gain = gain + (outputs[IMPORTANCE] - walker.importance)
+        if self.controlled:
+            outputs[EXCESS] = where(lost, -math.inf, walker.excess + gain)
+        else:
+            copies, changes = self._branch(walker, gain, step, finished)
+            outputs |= changes | {FATE: where(lost, 0.0, where(finished, -copies, copies))}
+        return walker.kernel(self.rows, state, outputs)
+
+    def _branch(
+        self, walker: Walker, gain: Value, step: Value, finished: Value
+    ) -> tuple[Value, dict[int, Value]]:
+        if isinstance(gain, float) and gain == 0:
+            return 1.0, {}
+        every = self.branching.every or 1
+        excess = gain if every == 1 else walker.excess + gain
+        rng = walker.recording.rng
+        copies, ticket, lowest = self.branching._apply(apply("exp", excess), walker.ticket, rng)
+        if every == 1:
+            return copies, {TICKET: ticket, LOWEST_TICKET: lowest}
+        due = (step % every == 0) | finished | (excess == -math.inf)
+        return where(due, copies, 1.0), {
+            TICKET: where(due, ticket, walker.ticket),
+            LOWEST_TICKET: lowest,
+            EXCESS: where(due, 0.0, excess),
+        }
+
+    @cached_property
+    def _scoring(self) -> tuple[CheckedKernel, int]:
+        walker = Walker(self.model)
+        scores = dict(enumerate(self.score(walker.recording, walker.state), self.rows))
+        return walker.recording.kernel(self.rows + len(scores), scores), len(scores)
+
+    def compile(self) -> int:
+        """Build every kernel now, on this thread. Gives the number of scores."""
+        self.native = self.start_kernel.native & self.step_kernel.native & self._scoring[0].native
+        return self._scoring[1]
+
+    def begin(self, count: int, key: Array, first: int = 0, room: int = 0) -> Array:
+        """A block with the starting walkers of `count` families. Their fates are yet to be met."""
+        block = new_block(max(count, room), self.rows)
+        tiles = -(-count // TILE)
+        block[:tiles, STATE : STATE + self.model.size] = self.model.example.reshape(-1, 1)
+        walkers.found(block, count, key, first)
+        self.start_kernel.run(block, count)
+        return block
+
+    def scores(self, block: Array, count: int) -> Array:
+        """The scores of a block's first `count` walkers, a line for each."""
+        kernel, width = self._scoring
+        work = new_block(count, self.rows + width)
+        work[:, : self.rows] = block[: len(work)]
+        kernel.run(work, count)
+        return read(work, slice(self.rows, None), count)
+
+    def positions(self, block: Array, count: int) -> Array:
+        states = read(block, slice(STATE, STATE + self.model.size), count)
+        return states.reshape(count, *self.model.shape)

@@ -1,0 +1,104 @@
+"""Run pieces of work on threads, with a progress bar and a prompt response to Ctrl-C."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from itertools import islice
+from typing import Any, Self, TypeVar
+
+from tdmc._errors import whole
+
+Result = TypeVar("Result")
+Task = Callable[[Callable[[float], None]], Result]  # given a function to report progress to
+SLICE_SECONDS = 0.02
+QUIET_SECONDS = 1.0  # a job that ends sooner shows no bar unless one is asked for
+
+
+def thread_count(workers: int | None) -> int:
+    if workers is not None:
+        return whole("workers", workers)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Pace:
+    """How many rounds a compiled loop may run before it hands control back to Python."""
+
+    def __init__(self) -> None:
+        self.allowance, self._began = 16, time.perf_counter()
+
+    def lap(self, *, used_up: bool = True) -> None:
+        seconds, self._began = time.perf_counter() - self._began, time.perf_counter()
+        if seconds > 2 * SLICE_SECONDS:
+            self.allowance = max(self.allowance // 2, 1)
+        elif used_up and seconds < SLICE_SECONDS:
+            self.allowance *= 4 if seconds < SLICE_SECONDS / 4 else 2
+
+
+class Progress:
+    """A bar on standard error. With `show=None`, only for a long job on a terminal or notebook."""
+
+    def __init__(self, show: bool | None, label: str, total: float) -> None:
+        watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        self._show, self._delay = watched if show is None else show, 0 if show else QUIET_SECONDS
+        self.label, self.total, self.done = label, total, 0.0
+        self._began, self._lock = time.perf_counter(), threading.Lock()
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def advance(self, amount: float) -> None:
+        with self._lock:
+            self.done += amount
+            if (
+                self._bar is None
+                and self._show
+                and time.perf_counter() - self._began >= self._delay
+            ):
+                from rich.console import Console
+                from rich.progress import Progress as Bar
+
+                self._bar = Bar(console=Console(stderr=True), transient=self._delay > 0)
+                self._task = self._bar.add_task(self.label)
+                self._bar.start()
+            if self._bar is not None:
+                figures = {"completed": self.done, "total": self.total}
+                self._bar.update(self._task, description=self.label, **figures)
+
+
+class _AbandonedError(Exception):
+    """Unwinds a task whose result is no longer wanted."""
+
+
+def run_all(tasks: Iterable[Task[Result]], workers: int, progress: Progress) -> Iterator[Result]:
+    """The tasks' results, in the order in which they end."""
+    if workers == 1:
+        yield from (task(progress.advance) for task in tasks)
+        return
+    stop, waiting = threading.Event(), iter(tasks)
+
+    def report(amount: float) -> None:
+        if stop.is_set():
+            raise _AbandonedError
+        progress.advance(amount)
+
+    with ThreadPoolExecutor(workers) as pool:
+        running: set[Future[Result]] = set()
+        try:
+            while True:
+                fresh = islice(waiting, 2 * workers - len(running))
+                running |= {pool.submit(task, report) for task in fresh}
+                if not running:
+                    return
+                ended, running = wait(running, 0.1, FIRST_COMPLETED)
+                yield from (future.result() for future in ended)
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,149 @@
+"""What a walker holds, and how walkers are born and removed. Both schedules share this.
+
+Walkers fill the front of a block (see `_compiler/emit.py`). A kernel leaves each one's fate in a
+row; `survey` and `reproduce` then carry the fates out.
+"""
+
+import numpy as np
+
+from tdmc._compiler import bits
+from tdmc._compiler.arrays import Array
+from tdmc._compiler.kernel import TILE, new_block
+from tdmc._engine.jit import compiled, inlined
+
+# Rows that last for one step.
+FATE = 0  # the number of copies to leave. Negative: that many have finished
+LOWEST_TICKET = 1  # of the copies after the first
+WEIGHT = 2
+# Rows that every copy has for itself.
+STREAM = (3, 4, 5, 6)
+TICKET = 7
+# Rows that copies inherit.
+FAMILY = 8
+STEP = 9
+EXCESS = 10  # the log-weight gained since the walker last branched
+IMPORTANCE = 11  # the log-importance of its present state
+STATE = 12  # and on
+
+_advance = inlined(bits.advance)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inlined
+def _mix(word: np.uint64) -> np.uint64:
+    """The output function of SplitMix64, which turns related words into unrelated seeds."""
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@inlined
+def at(walker: int) -> tuple[np.uint64, np.uint64]:
+    """A walker's tile and lane, unsigned so that Numba does not test for a negative index."""
+    return np.uint64(walker) // np.uint64(TILE), np.uint64(walker) % np.uint64(TILE)
+
+
+@inlined
+def _uniform(word: np.uint64) -> float:
+    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@compiled
+def draw(stream: Array) -> float:
+    """A uniform number from a stream that belongs to no walker."""
+    word, stream[0], stream[1], stream[2], stream[3] = _advance(
+        stream[0], stream[1], stream[2], stream[3]
+    )
+    return _uniform(word)
+
+
+@inlined
+def _issue(
+    block: Array, walker: int, seed: tuple[np.uint64, np.uint64, np.uint64], lowest: float
+) -> None:
+    """Give a walker a stream of its own, and a ticket uniform between `lowest` and 1."""
+    tile, lane = at(walker)
+    words = _advance(_mix(seed[0]), _mix(seed[1]), _mix(seed[2]), np.uint64(1))
+    for k in range(4):
+        block[tile, STREAM[0] + k, lane] = np.uint64(words[k + 1]).view(np.float64)
+    block[tile, TICKET, lane] = lowest + (1 - lowest) * _uniform(words[0])
+
+
+@compiled
+def found(block: Array, count: int, key: Array, first: int) -> None:
+    """Start `count` families, with streams that depend only on `key` and their own numbers."""
+    for walker in range(count):
+        offset = np.uint64(first + walker + 1) * _GOLDEN
+        _issue(block, walker, (key[0] + offset, key[1] + offset, key[2] + offset), 0.0)
+        block[walker // TILE, FAMILY, walker % TILE] = walker
+
+
+@inlined
+def copy(source: Array, walker: int, target: Array, place: int, first_row: int) -> None:
+    (tile, lane), (to_tile, to_lane) = at(walker), at(place)
+    for row in range(np.uint64(first_row), np.uint64(source.shape[1])):
+        target[to_tile, row, to_lane] = source[tile, row, lane]
+
+
+@inlined
+def _bear(block: Array, parent: int, child: int) -> None:
+    copy(block, parent, block, child, FAMILY)
+    tile, lane = at(parent)
+    a = np.float64(block[tile, STREAM[0], lane]).view(np.uint64)
+    b = np.float64(block[tile, STREAM[1], lane]).view(np.uint64)
+    c = np.float64(block[tile, STREAM[2], lane]).view(np.uint64)
+    counter = np.float64(block[tile, STREAM[3], lane]).view(np.uint64)
+    first, a, b, c, counter = _advance(a, b, c, counter)
+    second, a, b, c, counter = _advance(a, b, c, counter)
+    third, a, b, c, counter = _advance(a, b, c, counter)
+    for k, word in enumerate((a, b, c, counter)):
+        block[tile, STREAM[0] + k, lane] = np.uint64(word).view(np.float64)
+    _issue(block, child, (first, second, third), block[tile, LOWEST_TICKET, lane])
+
+
+@compiled
+def survey(block: Array, low: int, high: int, lists: Array) -> tuple[int, int, float]:
+    """List the parents in `lists[0]` and the leavers in `lists[1]`. Count them, and the births."""
+    parents = leavers = 0
+    for walker in range(low, high):  # no branches: fates are random, so they would be mispredicted
+        tile, lane = at(walker)
+        fate = block[tile, FATE, lane]
+        lists[0, np.uint64(parents)] = lists[1, np.uint64(leavers)] = walker
+        parents += fate > 1
+        leavers += fate < 1
+    births = 0.0
+    for k in range(parents):
+        tile, lane = at(lists[0, k])
+        births += block[tile, FATE, lane] - 1
+    return parents, leavers, births
+
+
+@compiled
+def reproduce(block: Array, count: int, lists: Array, parents: int, leavers: int) -> int:
+    """Carry out a survey, and give the new count. The block must have room for the births."""
+    filled = 0
+    for k in range(parents):
+        parent = lists[0, k]
+        tile, lane = at(parent)
+        for _ in range(int(block[tile, FATE, lane]) - 1):
+            vacant = filled < leavers
+            _bear(block, parent, lists[1, filled] if vacant else count)
+            filled += vacant
+            count += not vacant
+    for k in range(leavers - 1, filled - 1, -1):
+        count -= 1
+        copy(block, count, block, lists[1, k], STREAM[0])
+    return count
+
+
+def with_room(block: Array, walkers: int) -> Array:
+    """`block`, or a copy of it that has room for `walkers`."""
+    if walkers <= len(block) * TILE:
+        return block
+    larger = new_block(max(walkers, 2 * len(block) * TILE), block.shape[1])
+    larger[: len(block)] = block
+    return larger
+
+
+def new_lists(walkers: int) -> Array:
+    return np.zeros((2, walkers + 1), dtype=np.int64)

@@ -1,0 +1,67 @@
+"""The errors and warnings that the library raises on purpose."""
+
+import math
+import numbers
+import os
+import sys
+import traceback
+import warnings
+from pathlib import Path
+from typing import Any
+
+PACKAGE = str(Path(__file__).parent) + os.sep
+
+
+class Error(Exception):
+    """The base of every error that tdmc raises on purpose."""
+
+
+class InputError(Error, ValueError):
+    """An argument is of the wrong kind, out of range, or at odds with another."""
+
+
+class ModelError(Error):
+    """One of the model's functions gave something that cannot be used, at `time` in `state`."""
+
+    time: float | None = None
+    state: Any = None
+
+
+class PopulationError(Error):
+    """The walkers died out, or multiplied past `max_population`."""
+
+
+class SpeedWarning(UserWarning):
+    """A function could not be compiled. The answer is right, but slow to come."""
+
+
+class AccuracyWarning(UserWarning):
+    """The value or its error bar should not be trusted."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's program that called the library."""
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
+    level = 2 + max(k for k, file in enumerate(files) if file.startswith(PACKAGE))
+    warnings.warn(message, category, stacklevel=level)
+
+
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """`value` as a finite float above zero, or an error that names it."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()  # type: ignore[attr-defined]
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > 0 or (or_zero and number == 0)):
+            return number
+    wanted = "zero or a positive number" if or_zero else "a positive number"
+    raise InputError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def whole(name: str, value: object, *, least: int = 1) -> int:
+    """`value` as an int (1e6 will do), or an error that names it."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if number.is_integer() and number >= least:
+            return int(number)
+    raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,193 @@
+"""Weighted averages over the paths of a Markov chain."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array, entries
+from tdmc._compiler.graph import Value
+from tdmc._dynamics.base import Dynamics, State
+from tdmc._dynamics.function import ModelFunction
+from tdmc._dynamics.model import Model
+from tdmc._dynamics.recording import Recording
+from tdmc._engine import genealogy
+from tdmc._engine.families import MAX_POPULATION
+from tdmc._engine.lockstep import Population
+from tdmc._engine.problem import Problem
+from tdmc._engine.rules import Branching, as_branching
+from tdmc._engine.threads import Progress, run_all
+from tdmc._errors import InputError, PopulationError, whole
+from tdmc._jobs.run import Run, Seed
+from tdmc._statistics.estimate import Estimate, Path
+from tdmc._statistics.independent import FEW_FAMILIES, ratio, summarise
+
+Function = Callable[..., Any]
+REPLICAS = 16
+TRAP = (
+    "Tickets are biased when a controlled population branches often under strong feedback. Leave "
+    "out `every`, so that the walkers branch when their weights have spread; or lower `feedback`; "
+    "or use the plain rule."
+)
+
+
+class _Average(Problem):
+    def __init__(
+        self,
+        model: Model,
+        observable: Function,
+        log_weight: Function | None,
+        log_importance: Function | None,
+        horizon: float,
+        branching: str | Branching,
+        controlled: bool,
+    ) -> None:
+        steps = model.dynamics.steps("horizon", horizon)
+        branching = as_branching(branching, controlled=controlled)
+        super().__init__(model, steps, branching, controlled=controlled)
+        self.observable = ModelFunction("observable", observable)
+        if log_weight is not None:
+            self.weight = ModelFunction("log_weight", log_weight, ("x", "y"))
+        if log_importance is not None:
+            self.importance = ModelFunction("log_importance", log_importance)
+
+    def score(self, recording: Recording, state: State) -> list[Value]:
+        values = recording.call(self.observable, state, None)
+        recording.require_finite(values, self.observable, state, "Give it a finite value there")
+        self.shape = np.shape(values)
+        return entries(values)
+
+    def shaped(self, columns: Array) -> Any:
+        return columns.reshape(self.shape) if self.shape else float(columns[0])
+
+
+def expectation(
+    dynamics: Dynamics,
+    start: Any,
+    observable: Function,
+    *,
+    horizon: float,
+    log_weight: Function | None = None,
+    log_importance: Function | None = None,
+    walkers: int = 10_000,
+    normalize: bool = False,
+    replicas: int | None = None,
+    branching: str | Branching = "ticketed",
+    max_population: int = MAX_POPULATION,
+    rng: Seed = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate `E[observable(x at horizon) * exp(sum of log_weight(x, y) over the steps)]`.
+
+    Each of the `walkers` starts an independent family, and the estimate is unbiased.
+    `log_importance(x)` makes walkers multiply where it rises, and leaves the average unchanged.
+
+    With `normalize=True` the result is divided by the mean weight, and the population is held near
+    `walkers`. It is then split into independent `replicas`, whose spread gives the error bar.
+    """
+    model, walkers = Model(dynamics, start), whole("walkers", walkers)
+    problem = _Average(model, observable, log_weight, log_importance, horizon, branching, normalize)
+    run = Run(model, rng, workers, progress, max_population)
+    if normalize:
+        return _controlled(run, problem, walkers, replicas)
+    if replicas is not None:
+        raise InputError("Independent families need no replicas. They go with normalize=True.")
+    problem.compile()
+    with Progress(progress, "Families", walkers) as bar:
+        samples = run.families(problem, run.key(), 0, walkers, bar)
+    summary = summarise(samples)
+    seen = summary.effective > 0
+    weakest = int(np.argmin(np.where(seen, summary.effective, np.inf)))
+    if not seen.any():
+        run.doubt(
+            f"None of the {walkers:,} families scored, which does not show that the average is 0. "
+            "Use more walkers, or steer them with log_importance."
+        )
+    elif summary.effective[weakest] < FEW_FAMILIES:
+        run.doubt(
+            f"In effect only {summary.effective[weakest]:.1f} families carry the estimate, so its "
+            "error bar cannot be trusted. Use more walkers, or a better log_importance."
+        )
+    return Estimate(
+        value=problem.shaped(summary.mean),
+        stderr=problem.shaped(np.where(seen, summary.stderr, np.inf)),
+        walker_steps=run.walker_steps,
+        warnings=run.warnings,
+        samples=samples.reshape(walkers, *problem.shape),
+        effective_families=float(summary.effective[weakest]),
+        largest_share=float(summary.largest_share[weakest]),
+        _freedom=problem.shaped(summary.freedom),
+    )
+
+
+def _replica(
+    run: Run, problem: _Average, number: int, size: int, report: Callable[[float], None]
+) -> tuple[int, float, Array, int, bool]:
+    population = Population(problem, run.key(number), size, run.limit)
+    population.march(problem.steps or 0, report)
+    logs, scores = population.log_weights(), problem.scores(population.block, population.count)
+    total = float(np.logaddexp.reduce(logs, initial=-np.inf))
+    mean = (np.exp(logs - total)[:, None] * scores).sum(axis=0)
+    return number, total + np.log(size), mean, population.walker_steps, population.trapped
+
+
+def _controlled(run: Run, problem: _Average, walkers: int, replicas: int | None) -> Estimate:
+    replicas = (
+        min(REPLICAS, max(walkers // 2, 1)) if replicas is None else whole("replicas", replicas)
+    )
+    if replicas > walkers:
+        raise InputError(f"{walkers} walkers cannot be split into {replicas} replicas.")
+    sizes = [(walkers + k) // replicas for k in range(replicas)]
+    tasks = (partial(_replica, run, problem, k, size) for k, size in enumerate(sizes))
+    workers = run.threads(problem)
+    with Progress(run.show, "Steps", replicas * (problem.steps or 0)) as bar:
+        results = sorted(run_all(tasks, workers, bar), key=lambda result: result[0])
+    _, logs, means, steps, trapped = map(np.array, zip(*results, strict=True))
+    if not np.isfinite(logs).any():
+        raise PopulationError(
+            f"Every walker died under {problem.weight or problem.importance} before the horizon. "
+            "Use more walkers, a shorter horizon, or a log_importance that keeps them alive."
+        )
+    value, stderr, shares = ratio(logs, means)
+    effective = 1 / (shares**2).sum()
+    if trapped.any():
+        run.doubt(TRAP)
+    if effective < max(replicas / 3, 3):
+        run.doubt(
+            f"In effect only {effective:.1f} of the {replicas} replicas carry the estimate, so its "
+            "error bar cannot be trusted. Use more walkers, or a shorter horizon."
+        )
+    if not means.any():
+        run.doubt("The observable was 0 for every walker. Use more walkers, or a log_importance.")
+    return Estimate(
+        value=problem.shaped(value),
+        stderr=problem.shaped(np.where(means.any(axis=0), stderr, np.inf)),
+        walker_steps=int(steps.sum()),
+        warnings=run.warnings,
+        effective_families=float(effective),
+        largest_share=float(shares.max()),
+        _freedom=max(effective - 1, 1),
+    )
+
+
+def family(
+    dynamics: Dynamics,
+    start: Any,
+    *,
+    horizon: float,
+    log_weight: Function | None = None,
+    log_importance: Function | None = None,
+    branching: str | Branching = "ticketed",
+    max_population: int = MAX_POPULATION,
+    rng: Seed = None,
+) -> tuple[Path, ...]:
+    """One starting walker and all its descendants: a path for each, from its birth to its end.
+
+    A path's weight is what it would add to `expectation` of 1, so 0 if it died on the way.
+    """
+    model = Model(dynamics, start)
+    problem = _Average(model, lambda x: 1.0, log_weight, log_importance, horizon, branching, False)
+    run = Run(model, rng, 1, False, max_population)
+    return tuple(genealogy.branches(problem, run.key(), run.limit))

@@ -1,0 +1,1 @@
+"""From samples to values with error bars."""

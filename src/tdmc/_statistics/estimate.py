@@ -1,0 +1,85 @@
+"""What a job returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._errors import InputError
+
+
+@dataclass(frozen=True)
+class Path:
+    """The `states` of one walker at `times`, and the `weight` that it carries in an estimate."""
+
+    times: Array
+    states: Array
+    weight: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Path({len(self.times)} states from time {self.times[0]:g} to {self.times[-1]:g}, "
+            f"weight {self.weight:.3g})"
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Estimate:
+    """A number, or an array of them, with its standard error.
+
+    value, stderr: the estimate and its standard error, which is infinite if nothing was observed.
+    walker_steps: the cost, pilot runs included.
+    warnings: the reasons, if any, to doubt the estimate or to expect it to be slow.
+    samples: one for each starting walker, if the families are independent. Their mean is `value`.
+    effective_families: how many families (or replicas) carry the estimate.
+    largest_share: the share of it that the largest one carries.
+    paths: sample paths, if they were asked for.
+    """
+
+    value: Any
+    stderr: Any
+    walker_steps: int
+    warnings: tuple[str, ...] = ()
+    samples: Array | None = None
+    effective_families: float = math.nan
+    largest_share: float = math.nan
+    paths: tuple[Path, ...] = ()
+    _freedom: Any = math.inf  # of the Student t that the interval uses
+    _bounds: tuple[float, float] = field(default=(-math.inf, math.inf))
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval, kept within the values that are possible."""
+        from scipy.special import stdtrit
+
+        if not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        half = stdtrit(self._freedom, (1 + level) / 2) * self.stderr
+        low, high = (np.clip(self.value + sign * half, *self._bounds) for sign in (-1, 1))
+        return (low, high) if np.ndim(self.value) else (float(low), float(high))
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec}} +- {self.stderr:{spec}}" if spec else str(self)
+
+    def __repr__(self) -> str:
+        figures = np.array(np.frompyfunc(with_error, 2, 1)(self.value, self.stderr), dtype=object)
+        text = np.array2string(figures, separator=", ", formatter={"all": str}, threshold=20)
+        lines = [f"{text}  ({self.walker_steps:.3g} walker-steps)"]
+        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as "(1.86 +- 0.02)e-04": the error to two figures, and the value to match."""
+    if value == 0 and error == math.inf:
+        return "no hits"
+    if not 0 < error < math.inf:
+        return f"{value:.10g} +- {error:g}"
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    exponent = 0 if -2 <= exponent <= 4 else exponent
+    digits = min(max(exponent + 1 - math.floor(math.log10(error)), 0), 15)
+    text = f"{value / 10.0**exponent:.{digits}f} +- {error / 10.0**exponent:.{digits}f}"
+    return f"({text})e{exponent:+03d}" if exponent else text

@@ -1,0 +1,61 @@
+"""Error bars for independent samples, and the signs that they cannot be trusted."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+
+BLOCK = 1 << 15  # samples at a time, so that no temporary array is as large as the samples
+FEW_FAMILIES = 30
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Each field has an entry for each column of the samples."""
+
+    mean: Array
+    stderr: Array
+    effective: Array  # the number of equal samples that would carry the sum as evenly
+    largest_share: Array
+    freedom: Array  # the degrees of freedom in `stderr`, by Satterthwaite's rule
+
+
+def _blocks(samples: Array) -> Iterator[Array]:
+    return (samples[k : k + BLOCK] for k in range(0, len(samples), BLOCK))
+
+
+def summarise(samples: Array) -> Summary:
+    count = len(samples)
+    low, high = samples.min(axis=0), samples.max(axis=0)
+    largest = np.maximum(-low, high)
+    scale = np.where(largest > 0, largest, 1.0)  # the square of 1e-200 would underflow
+    mean = sum((block / scale).sum(axis=0) for block in _blocks(samples)) / count
+    size, second, fourth = np.zeros((3, samples.shape[1]))
+    for block in _blocks(samples):
+        squares = (block / scale - mean) ** 2
+        size += np.abs(block / scale).sum(axis=0)
+        second += squares.sum(axis=0)
+        fourth += (squares**2).sum(axis=0)
+    with np.errstate(all="ignore"):
+        stderr = np.where(count > 1, scale * np.sqrt(second / count / (count - 1)), math.inf)
+        effective = np.nan_to_num(size**2 / (second + count * mean**2))
+        freedom = np.fmax(np.fmin(2 / np.maximum(fourth / second**2 - 1 / count, 0), count - 1), 1)
+        return Summary(mean * scale, stderr, effective, largest / scale / size, freedom)
+
+
+def ratio(log_weights: Array, values: Array) -> tuple[Array, Array, Array]:
+    """The weighted mean of the lines of `values`, its jackknife error, and the lines' shares."""
+
+    def shares(logs: Array) -> Array:
+        weights = np.exp(logs - logs.max())
+        return np.asarray(weights / weights.sum())
+
+    count = len(values)
+    mean = shares(log_weights) @ values
+    if np.isfinite(log_weights).sum() < 2:
+        return mean, np.full_like(mean, math.inf), shares(log_weights)
+    without = [shares(np.delete(log_weights, k)) @ np.delete(values, k, 0) for k in range(count)]
+    return mean, np.sqrt((count - 1) * np.var(without, axis=0)), shares(log_weights)

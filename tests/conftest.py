@@ -1,0 +1,15 @@
+import os
+
+import pytest
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Start from nothing, and leave the user's own cache alone."""
+    os.environ["TDMC_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(params=[2, 4, 8], ids="width{}".format)
+def each_width(request, monkeypatch):
+    """NEON's, AVX2's and AVX-512's. LLVM splits a vector that is too wide for the host."""
+    monkeypatch.setenv("TDMC_VECTOR_WIDTH", str(request.param))

@@ -1,0 +1,131 @@
+"""The generator and the distributions drawn from it."""
+
+import numpy as np
+import pytest
+from harness import assert_agrees, assert_estimates, run_draws
+from scipy import special, stats
+
+import tdmc
+
+COUNT = 400_000
+WORDS = np.random.default_rng(0).integers(2**64, size=(COUNT, 4), dtype=np.uint64)
+UNLIKELY = 1e-4
+
+
+@pytest.mark.usefixtures("each_width")
+def test_the_generator_gives_the_published_sfc64_sequence():
+    # NumPy's test set for SFC64, which starts from the seed 0xdeadbeaf.
+    published = [0xA475F55FBB6BC638, 0xB2D594B6C29D971C, 0x275BC4ECE4484FB1, 0x569BE72D9B3492FB]
+    reference = np.random.SFC64(0xDEADBEAF)
+    words = run_draws(lambda rng: [w.graph.node("argument", w) for w in rng.words(100)],
+                      [reference.state["state"]["state"]]).view(np.uint64)[0]  # fmt: skip
+    assert words[:4].tolist() == published
+    np.testing.assert_array_equal(words, reference.random_raw(100))
+
+
+CONTINUOUS = {
+    "random": (lambda rng: rng.random(), stats.uniform()),
+    "uniform": (lambda rng: rng.uniform(-2, 3), stats.uniform(-2, 5)),
+    "normal": (lambda rng: rng.normal(1, 2), stats.norm(1, 2)),
+    "second normal": (lambda rng: rng.standard_normal(2)[1], stats.norm()),
+    "pair of normals": (lambda rng: rng.normal(size=2).sum(), stats.norm(0, 2**0.5)),
+    "exponential": (lambda rng: rng.exponential(3), stats.expon(0, 3)),
+    "lognormal": (lambda rng: rng.lognormal(0, 0.5), stats.lognorm(0.5)),
+    "laplace": (lambda rng: rng.laplace(1, 2), stats.laplace(1, 2)),
+    "chisquare": (lambda rng: rng.chisquare(3), stats.chi2(3)),
+    "t": (lambda rng: rng.standard_t(4), stats.t(4)),
+    "cauchy": (lambda rng: rng.standard_cauchy(), stats.cauchy()),
+    "beta": (lambda rng: rng.beta(0.3, 2), stats.beta(0.3, 2)),
+    "multivariate": (
+        lambda rng: rng.multivariate_normal([1, 2], [[2, 1], [1, 5]]).sum(),
+        stats.norm(3, 3),
+    ),
+    **{
+        f"gamma {k}": (lambda rng, k=k: rng.gamma(k, 2), stats.gamma(k, 0, 2))
+        for k in (0.05, 0.7, 1, 3.5, 1e4, 1e12)
+    },
+}
+DISCRETE = {
+    "integers": (lambda rng: rng.integers(-3, 4), stats.randint(-3, 4)),
+    "endpoint": (lambda rng: rng.integers(5, endpoint=True), stats.randint(0, 6)),
+    "geometric": (lambda rng: rng.geometric(0.2), stats.geom(0.2)),
+    "choice": (lambda rng: rng.choice([2, 0, 1], p=[0.25, 0.25, 0.5]), stats.binom(2, 0.5)),
+    **{
+        f"poisson {m}": (lambda rng, m=m: rng.poisson(m), stats.poisson(m))
+        for m in (0.01, 2.5, 9.99, 10, 47.3, 1e4, 1e9)
+    },
+    **{
+        f"binomial {n} {p}": (lambda rng, n=n, p=p: rng.binomial(n, p), stats.binom(n, p))
+        for n, p in [(1, 0.3), (19, 0.5), (20, 0.5), (60, 0.9), (500, 0.7), (10**8, 0.4)]
+    },
+    "a mole of trials": (lambda rng: rng.binomial(6e23, 5e-23), stats.poisson(30)),
+}
+
+
+@pytest.mark.parametrize("name", [*CONTINUOUS, *DISCRETE])
+def test_distribution(name):
+    draw, law = (CONTINUOUS | DISCRETE)[name]
+    values = run_draws(draw, WORDS)[:, 0]
+    tails = 10.0 ** np.arange(-4, -1.9, 0.5)
+    edges = np.unique(law.ppf([*tails, *np.linspace(0.02, 0.98, 49), *(1 - tails)]))
+    edges = edges[law.sf(edges) > 0]
+    expected = COUNT * np.diff(law.cdf(edges), prepend=0, append=1)
+    found = np.bincount(np.searchsorted(edges, values), minlength=len(expected))
+    assert stats.chisquare(found, expected).pvalue > UNLIKELY
+
+
+def test_degenerate_parameters():
+    def draws(rng):
+        return [
+            rng.poisson(0),
+            rng.binomial(0, 0.3),
+            rng.binomial(7, 0),
+            rng.binomial(7, 1),
+            rng.gamma(0),
+        ]
+
+    assert (run_draws(draws, WORDS[:1000]) == [0, 0, 0, 7, 0]).all()
+
+
+def test_the_normal_is_right_in_its_far_tail():
+    """Too rare to sample, so set the generator to give the small words that lead there."""
+    sigmas = np.array([4.0, 6, 8, 9])
+    first_words = (2.0**64 * np.exp(-(sigmas**2) / 2)).astype(np.uint64) | 1
+    states = WORDS[:4].copy()
+    states[:, 0] = first_words - states[:, 1] - states[:, 3]
+    radii = np.hypot(*run_draws(lambda rng: rng.standard_normal(2), states).T)
+    np.testing.assert_allclose(radii, np.sqrt(-2 * np.log(first_words / 2.0**64)), rtol=1e-13)
+    np.testing.assert_allclose(radii[:3], sigmas[:3], rtol=1e-6)
+
+
+def test_the_normal_tail_by_counting():
+    def count_outliers(x, rng):
+        return x + np.sum(abs(rng.standard_normal(2)) > 5)
+
+    found = tdmc.expectation(
+        tdmc.Markov(count_outliers), 0, lambda x: x, horizon=2000, walkers=50_000, rng=0
+    )
+    assert_estimates(found, 4000 * special.erfc(5 / 2**0.5), precision=0.12)
+
+
+@pytest.mark.parametrize("rule", ["ticketed", "plain"])
+def test_siblings_diverge_and_are_uncorrelated(rule):
+    """Each family splits in 8 at its first step. Shared noise would add to the variance."""
+    sums = tdmc.expectation(
+        tdmc.Markov(lambda x, rng: rng.normal()),
+        0.0,
+        lambda x: x,
+        log_weight=lambda x, y, t: np.log(8) * (t == 0),
+        horizon=2,
+        walkers=100_000,
+        branching=rule,
+        rng=0,
+    ).samples
+    assert stats.kstest(sums, stats.norm(0, 8**0.5).cdf).pvalue > UNLIKELY
+
+
+def test_neighbouring_families_are_uncorrelated():
+    chain = tdmc.Markov(lambda x, rng: rng.normal())
+    x = tdmc.expectation(chain, 0.0, lambda x: x, horizon=1, walkers=10**6, rng=0).samples
+    for lag in (1, 2, 16):
+        assert_agrees(1 + np.mean(x[lag:] * x[:-lag]), len(x) ** -0.5, 1, precision=0.002)

@@ -1,0 +1,89 @@
+"""A seed fixes the result, whatever the threads, the vector width or the cache."""
+
+import itertools
+import os
+
+import numpy as np
+import pytest
+from harness import python
+
+import tdmc
+from tdmc._cli.demos import cluster
+from tdmc._engine.sums import Sums
+
+pytestmark = pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
+
+
+def jumpy(x, rng):
+    count = rng.poisson(9 + 3 * np.sin(x)) + rng.binomial(40, 0.25)
+    return x + (count - 19) / 10 + (rng.gamma(0.7) - 0.7) * np.tanh(x) ** 2
+
+
+def weighted(**options):
+    options = {"horizon": 10, "walkers": 3000, "rng": 1} | options
+    weights = {"log_weight": lambda x, y: (x - y) / 2, "log_importance": lambda x: np.cos(x)}
+    return tdmc.expectation(
+        tdmc.Markov(jumpy), lambda rng: rng.normal(), np.exp, **weights, **options
+    )
+
+
+JOBS = {
+    "cluster": lambda **options: cluster.rearrangement(0.4, walkers=150, rng=1, **options),
+    "families": weighted,
+    "lockstep": lambda **options: weighted(normalize=True, **options),
+}
+
+
+def fingerprint(estimate):
+    samples = None if estimate.samples is None else estimate.samples.tobytes()
+    return estimate.value, estimate.stderr, estimate.walker_steps, samples
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_threads_and_vector_width_change_no_bit(job, monkeypatch):
+    expected = fingerprint(JOBS[job](workers=1))
+    assert expected[0] > 0
+    for width, workers in zip("12488", (2, 1, 3, 1, 2), strict=True):
+        monkeypatch.setenv("TDMC_VECTOR_WIDTH", width)
+        assert fingerprint(JOBS[job](workers=workers)) == expected
+
+
+def test_more_walkers_extend_the_same_samples():
+    np.testing.assert_array_equal(weighted(walkers=5000).samples[:3000], weighted().samples)
+
+
+def test_seeds_and_generators():
+    assert weighted(rng=2).value != weighted().value
+    assert weighted(rng=None).value != weighted(rng=None).value
+    shared = np.random.default_rng(1)
+    assert weighted(rng=shared).value == weighted().value != weighted(rng=shared).value
+
+
+def test_sums_do_not_depend_on_order():
+    terms = np.array([1e-20, 0.1, -3e5, 3e5, 7e-10, 2.5])
+    orders = np.array(list(itertools.permutations(terms)))
+    sums = Sums(len(orders), 1)
+    sums.add(np.repeat(np.arange(len(orders)), len(terms)), orders.reshape(-1, 1))
+    assert np.unique(sums.totals()) == pytest.approx([2.6000000007], rel=1e-13)
+
+
+SCRIPT = """
+    import tdmc
+    motion = tdmc.SDE(lambda x: -x, 1, dt=0.1)
+    print(tdmc.expectation(motion, 1.0, lambda x: x, horizon=1, walkers=100, rng=0).value)
+"""
+
+
+def test_a_cache_is_used_and_a_damaged_or_unwritable_one_is_harmless(tmp_path):
+    expected = python(SCRIPT, TDMC_CACHE=str(tmp_path))
+    written = {file: os.stat(file).st_mtime_ns for file in tmp_path.iterdir()}
+    assert python(SCRIPT, TDMC_CACHE=str(tmp_path)) == expected
+    assert written == {file: os.stat(file).st_mtime_ns for file in tmp_path.iterdir()} != {}
+
+    for k, file in enumerate(written):
+        content = bytearray(file.read_bytes())
+        content[len(content) // 2] ^= 0xFF
+        file.write_bytes([content, content[:100], b""][k % 3])
+    assert python(SCRIPT, TDMC_CACHE=str(tmp_path)) == expected
+    # Permissions do not stop the superuser, but a file in place of a folder does.
+    assert python(SCRIPT, TDMC_CACHE=str(next(iter(written)) / "cache")) == expected
