@@ -11,7 +11,17 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
-from tdmc._compiler.graph import Node, Table, UntraceableError, Value, apply, flag, is_flag, real, where
+from tdmc._compiler.graph import (
+    Node,
+    Table,
+    UntraceableError,
+    Value,
+    apply,
+    flag,
+    is_flag,
+    real,
+    where,
+)
 from tdmc._compiler.ufuncs import RULES
 
 Array: TypeAlias = NDArray[Any]

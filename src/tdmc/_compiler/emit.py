@@ -5,7 +5,7 @@ walker k. The function's signature is
 
     kernel(block, rows, low, high, constants, shared) -> -1, or the first walker that is not valid
 
-`low` is a multiple of TILE. An invalid walker, and all after it, are left as they were.
+`low` is a multiple of TILE. An invalid walker is left as it was.
 """
 
 import operator
@@ -14,11 +14,12 @@ from typing import Any
 
 from tdmc._compiler import maths, samplers
 from tdmc._compiler.schedule import Instruction, Program
-from tdmc._compiler.vector import FLAG, REAL, WORD, Builder, Vector, multiply_add, select
+from tdmc._compiler.vector import FLAG, REAL, Builder, Vector, multiply_add, select
 
-TILE = 16
+TILE = 32
 LINES_PER_FUNCTION = 4000  # LLVM's time grows faster than the length of a function
-LOADS = ("input", "constant", "shared")  # cheaper to load again than to keep
+SCRATCH_BYTES = 12_000  # for the values between passes, which should stay in the first-level cache
+LOADS = ("input", "constant", "shared", "flag")  # cheaper to load again than to keep
 
 
 def _intrinsic(name: str) -> Callable[..., Vector]:
@@ -48,6 +49,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "absolute": abs,
     "minimum": lambda a, b: select((a < b) | a.differs(a), a, b),
     "maximum": lambda a, b: select((a > b) | a.differs(a), a, b),
+    "at_most": lambda a, bound: select(bound < a, bound, a),
+    "at_least": lambda a, bound: select(bound > a, bound, a),
     "less": operator.lt,
     "less_equal": operator.le,
     "equal": Vector.equals,
@@ -64,7 +67,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 class _Emitter:
-    """Writes a program as a chain of functions, which pass values on through `%scratch`."""
+    """Writes a program as passes over a group of walkers, which hand values on through `%scratch`."""
 
     def __init__(self, program: Program, lanes: int) -> None:
         self.instructions, self.lanes = program.instructions, lanes
@@ -72,10 +75,13 @@ class _Emitter:
         self.builders = [Builder(lanes, self.declarations)]
         self.slots: dict[Vector, int] = {}
         self.values: list[Any] = []
+        self.ends: list[int] = []  # each instruction's last line
         for instruction in self.instructions:
-            if len(self.builders[-1].lines) > LINES_PER_FUNCTION:
+            if instruction.op == "new_pass" or len(self.builders[-1].lines) > LINES_PER_FUNCTION:
                 self.builders.append(Builder(lanes, self.declarations))
-            self.values.append(None if instruction.op in LOADS else self.run(instruction))
+            deferred = instruction.op in (*LOADS, "new_pass")
+            self.values.append(None if deferred else self.run(instruction))
+            self.ends.append(len(self.builders[-1].lines) - 1)
 
     def run(self, instruction: Instruction) -> Any:
         op, positions, detail = instruction
@@ -114,40 +120,29 @@ class _Emitter:
         slot = self.slots.setdefault(value, len(self.slots))
         place = f"getelementptr {builder.type(REAL)}, ptr %scratch, i64 {slot}"
         if first_use:
-            value.builder.lines.append(f"store {value}, ptr {value.builder.assign(place)}, align 8")
+            # Stored as soon as it is made, so that it does not hold a register meanwhile.
+            source = self.instructions[position]
+            end = self.ends[source.args[0] if source.op == "item" else position]
+            store = f"\n%slot{slot} = {place}\nstore {value}, ptr %slot{slot}, align 8"
+            value.builder.lines[end] += store
         load = f"load {builder.type(value.kind)}, ptr {builder.assign(place)}, align 8"
         return builder.emit(value.kind, load)
 
 
-def emit(program: Program, lanes: int) -> str:
-    emitter = _Emitter(program, lanes)
-    *parts, last = emitter.builders
-    results = [(emitter.row(row), emitter.fetch(position)) for row, position in program.stores]
-    numbers = Vector(last, WORD, f"<{', '.join(f'i64 {lane}' for lane in range(lanes))}>")
-    present = last.emit(FLAG, f"icmp slt {numbers}, {last.broadcast(WORD, '%left').name}")
-    failed = present & ~emitter.fetch(program.valid)
-    last.branch_if_any(failed, "failed", "store")
+_POINTERS = "ptr %block, i64 %rows, i64 %low, i64 %high, ptr %constants, ptr %shared"
 
-    pointers = "ptr %walkers, ptr %constants, ptr %shared, ptr %scratch, ptr %spare"
-    newline = "\n"
-    definitions = (
-        f"define internal void @part{k}({pointers}) noinline #0 {{\n"
-        f"body:\n{newline.join(part.lines)}\nret void }}"
-        for k, part in enumerate(parts)
-    )
+
+def _loop(name: str, builder: Builder, slots: int, ending: str = "") -> str:
+    """A function that runs a builder's lines on each vector of walkers. `%next` goes on."""
+    lines = "\n".join(builder.lines)
     return f"""
-    {newline.join(sorted(emitter.declarations))}
-    {newline.join(definitions)}
-    declare i{lanes} @llvm.cttz.i{lanes}(i{lanes}, i1)
-    define i64 @kernel(
-        ptr %block, i64 %rows, i64 %low, i64 %high, ptr %constants, ptr %shared
-    ) #0 {{
+    define internal i64 @{name}({_POINTERS}, ptr %memory) noinline #0 {{
     entry:
-        %scratch = alloca {last.type(REAL)}, i64 {len(emitter.slots) + 1}, align 64
-        %spare = alloca {last.type(REAL)}, i64 4, align 64
+        %spare = alloca {builder.type(REAL)}, i64 4, align 64
         br label %head
     head:
-        %first = phi i64 [%low, %entry], [%next, %store]
+        %first = phi i64 [%low, %entry], [%following, %next]
+        %scratch = phi ptr [%memory, %entry], [%further, %next]
         %left = sub i64 %high, %first
         %more = icmp sgt i64 %left, 0
         br i1 %more, label %body, label %done
@@ -157,19 +152,68 @@ def emit(program: Program, lanes: int) -> str:
         %tile = mul i64 %before, %rows
         %offset = add i64 %tile, %in_tile
         %walkers = getelementptr double, ptr %block, i64 %offset
-        {newline.join(f"call void @part{k}({pointers})" for k in range(len(parts)))}
-        {newline.join(last.lines)}
-    store:
-        {newline.join(f"store {value}, ptr {pointer}, align 8" for pointer, value in results)}
-        %next = add i64 %first, {lanes}
+        {lines}
+        {ending or "br label %next"}
+    next:
+        %following = add i64 %first, {builder.lanes}
+        %further = getelementptr {builder.type(REAL)}, ptr %scratch, i64 {slots}
         br label %head
-    failed:
-        %lane = call i{lanes} @llvm.cttz.i{lanes}(i{lanes} {last.mask(failed)}, i1 true)
-        %wide = zext i{lanes} %lane to i64
-        %culprit = add i64 %first, %wide
-        ret i64 %culprit
     done:
         ret i64 -1
+    }}"""
+
+
+def _ending(emitter: _Emitter, program: Program) -> str:
+    """Store the results if every walker is valid, and else return the first that is not."""
+    last, lanes = emitter.builders[-1], emitter.lanes
+    results = [(emitter.row(row), emitter.fetch(position)) for row, position in program.stores]
+    stores = "\n".join(f"store {value}, ptr {pointer}, align 8" for pointer, value in results)
+    invalid = last.mask(~emitter.fetch(program.valid))
+    last.declarations.add(f"declare i{lanes} @llvm.cttz.i{lanes}(i{lanes}, i1)")
+    return f"""
+        %lane = call i{lanes} @llvm.cttz.i{lanes}(i{lanes} {invalid}, i1 false)
+        %wide = zext i{lanes} %lane to i64
+        %culprit = add i64 %first, %wide
+        %any = icmp ne i{lanes} {invalid}, 0
+        br i1 %any, label %suspect, label %store
+    suspect:
+        %present = icmp slt i64 %culprit, %high
+        br i1 %present, label %failed, label %store
+    failed:
+        ret i64 %culprit
+    store:
+        {stores}
+        br label %next"""
+
+
+def emit(program: Program, lanes: int) -> str:
+    emitter = _Emitter(program, lanes)
+    endings = [*[""] * (len(emitter.builders) - 1), _ending(emitter, program)]
+    slots = len(emitter.slots)
+    group = max(SCRATCH_BYTES // (8 * lanes * max(slots, 1)), 1) * lanes
+    args = _POINTERS.replace("%low", "%first").replace("%high", "%stop") + ", ptr %memory"
+    loops = (_loop(f"part{k}", emitter.builders[k], slots, end) for k, end in enumerate(endings))
+    calls = "\n".join(f"%r{k} = call i64 @part{k}({args})" for k in range(len(endings)))
+    result = f"%r{len(endings) - 1}"
+    return (
+        "\n".join([*sorted(emitter.declarations), *loops])
+        + f"""
+    define i64 @kernel({_POINTERS}) #0 {{
+    entry:
+        %memory = alloca double, i64 {group * slots + 1}, align 64
+        br label %group
+    group:
+        %first = phi i64 [%low, %entry], [%following, %group]
+        %following = add i64 %first, {group}
+        %more = icmp slt i64 %following, %high
+        %stop = select i1 %more, i64 %following, i64 %high
+        {calls}
+        %valid = icmp slt i64 {result}, 0
+        %again = and i1 %more, %valid
+        br i1 %again, label %group, label %done
+    done:
+        ret i64 {result}
     }}
     attributes #0 = {{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
     """
+    )

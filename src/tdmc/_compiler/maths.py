@@ -63,22 +63,35 @@ def cosine_series(largest: float, terms: int) -> list[float]:
     return economised(taylor, 0, largest**2, terms)
 
 
-def _reduce_exp(x: Vector, low: Vector | None = None) -> tuple[Vector, Vector, Vector]:
-    """q, a and b such that exp(x + low) = (1 + q) a b. Two powers of 2 reach the denormals."""
-    x = select(x < -746.0, -746.0, select(x > 710.0, 710.0, x))
-    bias = ROUNDER + 2 * 1023
-    rounded = multiply_add(x, 1 / LN2[0], bias)
-    k = rounded - bias
+def _reduce_exp(x: Vector, bias: float, low: Vector | None = None) -> tuple[Vector, Vector]:
+    """q and a word that ends in k + bias, such that exp(x + low) = (1 + q) 2^k."""
+    rounded = multiply_add(x, 1 / LN2[0], ROUNDER + bias)
+    k = rounded - (ROUNDER + bias)
     r = fma(k, -LN2[1], fma(k, -LN2[0], x))
     r = r if low is None else r + low
-    series = economised((1 / math.factorial(n + 2) for n in range(16)), -0.35, 0.35, 11)
-    half = rounded.as_word() >> 1
-    scales = (half << 52).as_real(), ((rounded.as_word() - half) << 52).as_real()
-    return multiply_add(r * r, polynomial(r, series), r), *scales
+    series = economised((1 / math.factorial(n + 2) for n in range(16)), -0.35, 0.35, 10)
+    return multiply_add(r * r, polynomial(r, series), r), rounded.as_word()
+
+
+def _clamp(x: Vector, low: float, high: float) -> Vector:
+    x = select(x > high, high, x)
+    return select(x < low, low, x)
+
+
+def bounded_exp(x: Vector) -> Vector:
+    """exp(x), held between 1e-300 and 1e18: cheaper, where the extremes make no difference."""
+    q, k = _reduce_exp(_clamp(x, -690.0, 41.0), 1023)
+    return multiply_add(q, (k << 52).as_real(), (k << 52).as_real())
+
+
+def _scaled_exp(x: Vector, low: Vector | None = None) -> tuple[Vector, Vector, Vector]:
+    """q, a and b such that exp(x + low) = (1 + q) a b. Two powers of 2 reach the denormals."""
+    q, k = _reduce_exp(_clamp(x, -746.0, 710.0), 2 * 1023, low)
+    return q, ((k >> 1) << 52).as_real(), ((k - (k >> 1)) << 52).as_real()
 
 
 def exp(x: Vector, low: Vector | None = None) -> Vector:
-    q, a, b = _reduce_exp(x, low)
+    q, a, b = _scaled_exp(x, low)
     return multiply_add(q, a, a) * b
 
 
@@ -90,15 +103,15 @@ def _exp_of_product(y: Vector, high: Vector, low: Vector) -> Vector:
 
 
 def expm1(x: Vector) -> Vector:
-    q, a, b = _reduce_exp(x)
+    q, a, b = _scaled_exp(x)
     return select(x > 40.0, exp(x), select(x.equals(0.0), x, multiply_add(a * b, q, a * b - 1.0)))
 
 
-def _split(x: Vector) -> tuple[Vector, Vector]:
-    """e and m, with m between sqrt(1/2) and sqrt(2), such that a normal x > 0 is 2^e m."""
+def _split(x: Vector, shift: int = 0) -> tuple[Vector, Vector]:
+    """e and m, with m between sqrt(1/2) and sqrt(2), such that a normal x is 2^(e + shift) m."""
     root_half = 0x3FE6A09E667F3BCD
     shifted = x.as_word() + ((1023 << 52) - root_half)
-    exponent = ((shifted >> 52) | (1075 << 52)).as_real() - (2.0**52 + 1023)
+    exponent = ((shifted >> 52) | (1075 << 52)).as_real() - (2.0**52 + 1023 + shift)
     return exponent, ((shifted & ((1 << 52) - 1)) + root_half).as_real()
 
 
@@ -114,9 +127,9 @@ def _log_mantissa(m: Vector) -> Vector:
     return multiply_add(s, multiply_add(z, polynomial(z, _atanh_series(3, 7)), -f), f)
 
 
-def log_of_normal(x: Vector) -> Vector:
-    """The logarithm of a number known to be positive, finite and not denormal."""
-    exponent, m = _split(x)
+def log_of_normal(x: Vector, shift: int = 0) -> Vector:
+    """log(x / 2^shift), for an x known to be positive, finite and not denormal."""
+    exponent, m = _split(x, shift)
     return multiply_add(exponent, LN2[0], _log_mantissa(m))
 
 
@@ -298,6 +311,7 @@ FUNCTIONS: dict[str, Callable[..., Vector]] = {
     **{f.__name__: f for f in (exp, exp2, expm1, log1p, power, cbrt, hypot, fmod, arctan2)},
     **{f.__name__: f for f in (sinh, cosh, tanh, arcsinh, arccosh, arctanh, erf, erfc)},
     **{name: partial(_trigonometric, name) for name in ("sin", "cos", "tan")},
+    "bounded_exp": bounded_exp,
     "log": log,
     "log2": log2,
     "log10": partial(_logarithm, _log10),

@@ -11,14 +11,13 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from tdmc._compiler import cache as disk
-from tdmc._compiler.emit import TILE, emit
+from tdmc._compiler.emit import emit
 from tdmc._compiler.schedule import Program
 from tdmc._errors import InputError
 
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
 _SIGNATURE = ctypes.CFUNCTYPE(_INT, _POINTER, _INT, _INT, _INT, _POINTER, _POINTER)
 _LOCK = threading.Lock()
-SHORT_PROGRAM = 300  # instructions; a longer one has enough independent work of its own
 
 
 @cache
@@ -54,14 +53,18 @@ def _target(width: int) -> Any:
     return target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
 
 
+def _lanes(program: Program, width: int) -> int:
+    """A short program is one chain of waits. Several registers a value keep the processor busy."""
+    length = len(program.instructions)
+    return width * (4 if length < 200 else 2 if length < 600 else 1)
+
+
 def _object_code(program: Program, width: int) -> bytes:
     sources = disk.fingerprint(Path(__file__).parent)
     key = disk.name(sources, llvmlite.__version__, host(), width, program)
     code = disk.load(key)
     if code is None:
-        # Two registers per value keep the processor busy while a long chain of results is awaited.
-        lanes = min(2 * width, TILE) if len(program.instructions) < SHORT_PROGRAM else width
-        module = llvm.parse_assembly(emit(program, lanes), llvm.create_context())
+        module = llvm.parse_assembly(emit(program, _lanes(program, width)), llvm.create_context())
         module.triple = host()[0]
         module.verify()
         code = bytes(_target(width).emit_object(module))

@@ -26,23 +26,31 @@ Attempt = Callable[..., tuple[Vector, Vector]]  # random words -> (a proposal, w
 INVERSION_BELOW = 10.0  # the mean under which transformed rejection does not hold
 
 
+def _one_to_two(word: Vector) -> Vector:
+    return ((word >> 12) | (1023 << 52)).as_real()
+
+
 def uniform(word: Vector) -> Vector:
     """One of the 2^52 midpoints in (0, 1)."""
-    return ((word >> 12) | (1023 << 52)).as_real() - (1 - 2.0**-53)
+    return _one_to_two(word) - (1 - 2.0**-53)
+
+
+def _log_uniform(word: Vector) -> Vector:
+    """Uses all 64 bits, which takes an exponential's tail to 44, and a normal's to 9.4 sigma."""
+    return log_of_normal((word | 1).convert("uitofp", REAL), 64)
 
 
 def exponential(word: Vector) -> Vector:
-    """Uses all 64 bits, which takes the tail to 44, and a normal's to 9.4 sigma."""
-    return -log_of_normal((word | 1).convert("uitofp", REAL) * 2.0**-64)
+    return -_log_uniform(word)
 
 
 def normal_pair(first: Vector, second: Vector) -> tuple[Vector, Vector]:
     """Box-Muller on half a circle, with a spare bit for the other half."""
-    radius = sqrt(2.0 * exponential(first))
-    angle = (uniform(second) - 0.5) * math.pi
+    radius = sqrt(-2.0 * _log_uniform(first))
+    angle = multiply_add(_one_to_two(second), math.pi, -1.5 * math.pi)
     z = angle * angle
-    sine = multiply_add(angle * z, polynomial(z, sine_series(math.pi / 2, 7)), angle)
-    cosine = multiply_add(z, polynomial(z, cosine_series(math.pi / 2, 7)), 1.0)
+    sine = angle * polynomial(z, [1.0, *sine_series(math.pi / 2, 7)])
+    cosine = polynomial(z, [1.0, *cosine_series(math.pi / 2, 7)])
     return radius * sine, radius * (cosine.as_word() ^ (second << 63)).as_real()
 
 
@@ -73,8 +81,8 @@ def gamma(shape: Vector, *seed: Vector) -> Vector:
         x = normal_pair(first, second)[0]
         y = c * x
         excess = y * (3.0 + y * (3.0 + y))  # (1 + y)^3 - 1, without cancelling at a large shape
-        accepted = -exponential(test) < 0.5 * x * x + d * (3.0 * log1p(y) - excess)
-        scale = select(small, exp(-exponential(boost) / shape), 1.0)
+        accepted = _log_uniform(test) < 0.5 * x * x + d * (3.0 * log1p(y) - excess)
+        scale = select(small, exp(_log_uniform(boost) / shape), 1.0)
         return d * (1.0 + y) * (1.0 + y) * (1.0 + y) * scale, accepted
 
     return _until_accepted((shape >= 0.0) & (shape < math.inf), list(seed), 4, attempt)

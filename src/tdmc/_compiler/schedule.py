@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 
 from tdmc._compiler.graph import Node, Table, Value, ancestry, real
 
+DRAWS = {"uniform", "exponential", "normal_pair"}
+BOUNDS = {"minimum": "at_most", "maximum": "at_least"}  # cheaper, when the bound cannot be nan
+
 
 class Instruction(NamedTuple):
     op: str
@@ -35,8 +38,15 @@ class _Scheduler:
         self.tables: dict[Table, int] = {}  # each table's place among the constants
         self.fusable: set[int] = set()
         self.divisors = Counter(_divisor(node) for node in nodes)
+        # Draws come first, in a pass of their own. Each is a long chain of waits, and a short loop
+        # lets the processor overlap the chains of successive walkers.
+        early = ancestry(node for node in nodes if node.op in DRAWS)
+        for node in early:
+            self.of_node[node.id] = self.translate(node)
+        if early:
+            self.add("new_pass")
         for node in nodes:
-            if node.op != "call":
+            if node.op != "call" and node.id not in self.of_node:
                 self.of_node[node.id] = self.translate(node)
 
     def add(self, op: str, *args: int, detail: Any = None) -> int:
@@ -81,6 +91,8 @@ class _Scheduler:
         args = [self.operand(arg) for arg in node.args]
         if node.op == "argument":
             return args[0]
+        if node.op in BOUNDS and isinstance(node.args[1], float) and not np.isnan(node.args[1]):
+            return self.add(BOUNDS[node.op], *args)
         if node.op == "lookup":
             return self.lookup(node.detail, args[0])
         if node.op == "half_power" and node.detail > 0:

@@ -148,11 +148,13 @@ def copysign(size: Any, sign: Vector) -> Vector:
     return sign.builder.intrinsic("copysign", size, sign)
 
 
-def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
-    result = x.builder.literal(REAL, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        result = multiply_add(result, x, coefficient)
-    return result
+def polynomial(x: Vector, coefficients: Sequence[Any]) -> Vector:
+    """Estrin's scheme, whose chains of dependent operations are far shorter than Horner's."""
+    if len(coefficients) == 1:
+        return x.builder.literal(REAL, coefficients[0])
+    pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
+    folded = [multiply_add(x, high, low) for low, high in pairs]
+    return polynomial(x * x, [*folded, *coefficients[2 * len(folded) :]])
 
 
 def libm(name: str, x: Vector) -> Vector:

@@ -132,7 +132,7 @@ def run(
 ) -> Batch:
     """Follow `count` families to their end. `report` hears often how many of them are done."""
     kernel = problem.step_kernel
-    fitting = min(max(WINDOW_BYTES // (8 * TILE * problem.rows), 2), 16)
+    fitting = max(WINDOW_BYTES // (8 * TILE * problem.rows), 1)
     window = fitting * TILE if kernel.native else PYTHON_WINDOW
     block = problem.begin(count, key, first, room=count + 2 * window)
     origins = read(block, [IMPORTANCE], count)[:, 0]

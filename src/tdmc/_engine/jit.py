@@ -13,10 +13,12 @@ from numba.extending import intrinsic, overload
 
 from tdmc._compiler import cache
 from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import Kernel
+from tdmc._compiler.kernel import TILE, Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _SOURCES = (Path(__file__).parent, Path(cache.__file__).parent)
+# Without its runtime Numba cannot allocate, and so spends no time counting references.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 
 class _Cache(caching.NullCache):  # type: ignore[misc]
@@ -44,14 +46,14 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
 
 
 def compiled(function: Function) -> Function:
-    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:
     """A helper that only compiled functions call."""
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True)(function))
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 def call(kernel: Any, block: Array, low: int, high: int, shared: Array) -> int:
@@ -76,10 +78,24 @@ def _call_address(typing_context: Any, address: Any, arguments: Any) -> Any:
     return types.int64(types.int64, types.UniTuple(types.int64, 6)), generate
 
 
-@overload(call)  # type: ignore[untyped-decorator]
+@overload(call, jit_options=_OPTIONS)  # type: ignore[untyped-decorator]
 def _call_handle(kernel: Any, block: Any, low: Any, high: Any, shared: Any) -> Any:
     def implementation(kernel: Any, block: Any, low: Any, high: Any, shared: Any) -> Any:
         walkers, numbers = numba.int64(block.ctypes.data), numba.int64(shared.ctypes.data)
         return _call_address(kernel[0], (walkers, block.shape[1], low, high, kernel[1], numbers))
 
     return implementation
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def lanes_other_than_one(typing_context: Any, row: Any) -> Any:
+    """A bit for each entry of one row of a tile that is not 1, by vector comparisons."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), TILE)
+        data = context.make_array(row)(context, builder, values[0]).data
+        entries = builder.load(builder.bitcast(data, vector.as_pointer()), align=8)
+        differ = builder.fcmp_ordered("!=", entries, ir.Constant(vector, [1.0] * TILE))
+        return builder.zext(builder.bitcast(differ, ir.IntType(TILE)), ir.IntType(64))
+
+    return types.int64(row), generate

@@ -142,11 +142,11 @@ def _march(
     lists: Array,
     stream: Array,
     tally: Array,
+    shared: Array,
     control: Control,
     until: int,
 ) -> int:
     """Branch if it is due, move everyone, and repeat. So the last weights are left to be used."""
-    shared = np.zeros(1)
     while tally[STEP] < until:
         # Twice the most that rounding can leave, which a Poisson count will not exceed either.
         if 2 * (tally[COUNT] + max(tally[COUNT], control.target)) + 256 > len(block) * TILE:
@@ -208,7 +208,7 @@ class Population:
         pace = Pace()
         while self.tally[STEP] < until and self.count:
             before = int(self.tally[STEP])
-            arrays = self.block, self.lists, self.stream, self.tally
+            arrays = self.block, self.lists, self.stream, self.tally, np.zeros(1)
             stop = min(until, before + pace.allowance)
             status = drive(_march, self.kernels, *arrays, self.control, stop)
             if status == INVALID:

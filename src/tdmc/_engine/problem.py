@@ -132,7 +132,9 @@ class Problem:
         every = self.branching.every or 1
         excess = gain if every == 1 else walker.excess + gain
         rng = walker.recording.rng
-        copies, ticket, lowest = self.branching._apply(apply("exp", excess), walker.ticket, rng)
+        # No ticket is below its floor of 1e-300, and no limit is above its ceiling of 1e18.
+        growth = walker.recording.graph.node("bounded_exp", excess)
+        copies, ticket, lowest = self.branching._apply(growth, walker.ticket, rng)
         if every == 1:
             return copies, {TICKET: ticket, LOWEST_TICKET: lowest}
         due = (step % every == 0) | finished | (excess == -math.inf)

@@ -31,7 +31,6 @@ COUNTS: dict[str, Callable[[Generator, Value], Value]] = {
     "rounded": lambda rng, mean: np.floor(mean + rng.random()),
     "poisson": lambda rng, mean: rng.poisson(mean),
 }
-VAST = 1e18  # more copies than any limit allows, and still a finite number of them
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class Branching:
 
     def _apply(self, growth: Value, ticket: Value, rng: Generator) -> tuple[Value, Value, Value]:
         count = COUNTS[self.offspring]
-        return RULES[self.rule](np.minimum(growth, VAST), ticket, lambda mean: count(rng, mean))
+        return RULES[self.rule](growth, ticket, lambda mean: count(rng, mean))
 
 
 def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:

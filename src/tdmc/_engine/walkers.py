@@ -4,12 +4,15 @@ Walkers fill the front of a block (see `_compiler/emit.py`). A kernel leaves eac
 row; `survey` and `reproduce` then carry the fates out.
 """
 
+from typing import Any
+
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from tdmc._compiler import bits
 from tdmc._compiler.arrays import Array
 from tdmc._compiler.kernel import TILE, new_block
-from tdmc._engine.jit import compiled, inlined
+from tdmc._engine.jit import compiled, inlined, lanes_other_than_one
 
 # Rows that last for one step.
 FATE = 0  # the number of copies to leave. Negative: that many have finished
@@ -58,12 +61,16 @@ def draw(stream: Array) -> float:
 
 
 @inlined
-def _issue(
-    block: Array, walker: int, seed: tuple[np.uint64, np.uint64, np.uint64], lowest: float
-) -> None:
-    """Give a walker a stream of its own, and a ticket uniform between `lowest` and 1."""
+def _word(stored: float) -> np.uint64:
+    return np.float64(stored).view(np.uint64)
+
+
+@inlined
+def _issue(block: Array, walker: int, seed: Any, number: np.uint64, lowest: float) -> None:
+    """Give a walker stream `number` of three seed words, and a ticket between `lowest` and 1."""
     tile, lane = at(walker)
-    words = _advance(_mix(seed[0]), _mix(seed[1]), _mix(seed[2]), np.uint64(1))
+    a, b, c = seed[0] + number * _GOLDEN, seed[1] + number * _GOLDEN, seed[2] + number * _GOLDEN
+    words = _advance(_mix(a), _mix(b), _mix(c), np.uint64(1))
     for k in range(4):
         block[tile, STREAM[0] + k, lane] = np.uint64(words[k + 1]).view(np.float64)
     block[tile, TICKET, lane] = lowest + (1 - lowest) * _uniform(words[0])
@@ -73,8 +80,7 @@ def _issue(
 def found(block: Array, count: int, key: Array, first: int) -> None:
     """Start `count` families, with streams that depend only on `key` and their own numbers."""
     for walker in range(count):
-        offset = np.uint64(first + walker + 1) * _GOLDEN
-        _issue(block, walker, (key[0] + offset, key[1] + offset, key[2] + offset), 0.0)
+        _issue(block, walker, key, np.uint64(first + walker + 1), 0.0)
         block[walker // TILE, FAMILY, walker % TILE] = walker
 
 
@@ -89,32 +95,31 @@ def copy(source: Array, walker: int, target: Array, place: int, first_row: int) 
 def _bear(block: Array, parent: int, child: int) -> None:
     copy(block, parent, block, child, FAMILY)
     tile, lane = at(parent)
-    a = np.float64(block[tile, STREAM[0], lane]).view(np.uint64)
-    b = np.float64(block[tile, STREAM[1], lane]).view(np.uint64)
-    c = np.float64(block[tile, STREAM[2], lane]).view(np.uint64)
-    counter = np.float64(block[tile, STREAM[3], lane]).view(np.uint64)
-    first, a, b, c, counter = _advance(a, b, c, counter)
-    second, a, b, c, counter = _advance(a, b, c, counter)
-    third, a, b, c, counter = _advance(a, b, c, counter)
-    for k, word in enumerate((a, b, c, counter)):
-        block[tile, STREAM[0] + k, lane] = np.uint64(word).view(np.float64)
-    _issue(block, child, (first, second, third), block[tile, LOWEST_TICKET, lane])
+    # The counter differs for each child, so siblings get unrelated seeds from one parent.
+    counter = _word(block[tile, STREAM[3], lane]) + np.uint64(1)
+    block[tile, STREAM[3], lane] = np.uint64(counter).view(np.float64)
+    a, b = _word(block[tile, STREAM[0], lane]), _word(block[tile, STREAM[1], lane])
+    seed = a, b, _word(block[tile, STREAM[2], lane])
+    _issue(block, child, seed, counter, block[tile, LOWEST_TICKET, lane])
 
 
 @compiled
 def survey(block: Array, low: int, high: int, lists: Array) -> tuple[int, int, float]:
     """List the parents in `lists[0]` and the leavers in `lists[1]`. Count them, and the births."""
     parents = leavers = 0
-    for walker in range(low, high):  # no branches: fates are random, so they would be mispredicted
-        tile, lane = at(walker)
-        fate = block[tile, FATE, lane]
-        lists[0, np.uint64(parents)] = lists[1, np.uint64(leavers)] = walker
-        parents += fate > 1
-        leavers += fate < 1
     births = 0.0
-    for k in range(parents):
-        tile, lane = at(lists[0, k])
-        births += block[tile, FATE, lane] - 1
+    for first in range(low, high, TILE):
+        tile = at(first)[0]
+        events = lanes_other_than_one(block[tile, FATE]) & ((1 << min(high - first, TILE)) - 1)
+        while events:
+            lane = trailing_zeros(events)
+            events &= events - 1
+            fate = block[tile, FATE, np.uint64(lane)]
+            # No branch on the fate, which is random and so would be mispredicted.
+            lists[0, np.uint64(parents)] = lists[1, np.uint64(leavers)] = first + lane
+            parents += fate > 1
+            leavers += fate < 1
+            births += max(fate - 1, 0.0)
     return parents, leavers, births
 
 
