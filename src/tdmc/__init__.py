@@ -4,6 +4,7 @@ from tdmc._dynamics.function import batched
 from tdmc._dynamics.langevin import Langevin
 from tdmc._dynamics.markov import Markov
 from tdmc._dynamics.sde import SDE
+from tdmc._engine.importance import Importance
 from tdmc._engine.rules import Branching
 from tdmc._errors import (
     AccuracyWarning,
@@ -14,6 +15,7 @@ from tdmc._errors import (
     SpeedWarning,
 )
 from tdmc._jobs.expectation import expectation, family
+from tdmc._jobs.passage import passage_time
 from tdmc._jobs.probability import probability
 from tdmc._statistics.estimate import Estimate, Path
 
@@ -24,6 +26,7 @@ __all__ = [
     "Branching",
     "Error",
     "Estimate",
+    "Importance",
     "InputError",
     "Langevin",
     "Markov",
@@ -34,5 +37,6 @@ __all__ = [
     "batched",
     "expectation",
     "family",
+    "passage_time",
     "probability",
 ]

@@ -67,7 +67,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 class _Emitter:
-    """Writes a program as passes over a group of walkers, which hand values on through `%scratch`."""
+    """Writes a program as passes over a group of walkers, linked through `%scratch`."""
 
     def __init__(self, program: Program, lanes: int) -> None:
         self.instructions, self.lanes = program.instructions, lanes

@@ -43,6 +43,8 @@ class Call:
                 f"{function} has a parameter named v, but these walkers have no velocities. "
                 "Rename it, or give Langevin a friction."
             )
+        if "t" in function.needs:
+            model.timed.append(str(function))
         self.model, self.stream, self.function = model, stream, function
         self.graph, self.first_word = stream.graph, len(stream.words)
         self.draws = "rng" in function.needs

@@ -98,6 +98,15 @@ class ModelFunction:
         return f"{self.name} ({Path(code.co_filename).name}, line {code.co_firstlineno})"
 
 
+def named_functions(observables: Mapping[str, Any] | None) -> dict[str, ModelFunction]:
+    if observables is not None and not isinstance(observables, Mapping):
+        raise InputError(f"observables must map names to functions, not be {observables!r}.")
+    return {
+        str(name): ModelFunction(f"observables[{name!r}]", function)
+        for name, function in (observables or {}).items()
+    }
+
+
 def place(time: Any, state: Any) -> str:
     """Where something happened, for a message."""
     when = f"at time {float(time):.10g}"

@@ -37,6 +37,7 @@ class Model:
         self.example: Array = example.astype(self.dtype)  # a state to try functions on
         self.vetted: set[int] = set()
         self.untraceable: set[int] = set()
+        self.timed: list[str] = []  # the functions that take the time
         self.warnings: list[str] = []
 
     def give_up_on(self, function: ModelFunction, error: Exception, *, differenced: bool) -> None:

@@ -107,7 +107,7 @@ class SlowCall:
         result = evaluate(self.function, inputs)
         if result.shape[:1] != (len(seeds),) or not fits(result.shape[1:], shape):
             raise wrong_shape(self.function, result.shape, (len(seeds), *shape), first)
-        return np.array(result).reshape((len(seeds), *shape))
+        return np.array(result.reshape(len(seeds), *shape))
 
 
 class SlowGradient(SlowCall):

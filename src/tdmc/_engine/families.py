@@ -4,19 +4,18 @@ The walkers form a stack, and only a window at its top moves. Newborns go on top
 the depth of a family, not its size. A family's result depends on its key and its number alone.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import NOTHING_SHARED, TILE, new_block, read
+from tdmc._compiler.kernel import NOTHING_SHARED, TILE, new_block, read, write
 from tdmc._dynamics.function import place
 from tdmc._engine.jit import call, compiled, drive
 from tdmc._engine.problem import Problem
 from tdmc._engine.sums import Sums
-from tdmc._engine.threads import Pace
+from tdmc._engine.threads import Pace, Report
 from tdmc._engine.walkers import (
     EXCESS,
     FAMILY,
@@ -122,55 +121,96 @@ def runaway(problem: Problem, block: Array, walker: int, limit: int) -> Populati
     )
 
 
-def run(
-    problem: Problem,
-    key: Array,
-    first: int,
-    count: int,
-    limit: int,
-    report: Callable[[float], None],
-) -> Batch:
-    """Follow `count` families to their end. `report` hears often how many of them are done."""
-    kernel = problem.step_kernel
-    fitting = max(WINDOW_BYTES // (8 * TILE * problem.rows), 1)
-    window = fitting * TILE if kernel.native else PYTHON_WINDOW
-    block = problem.begin(count, key, first, room=count + 2 * window)
-    origins = read(block, [IMPORTANCE], count)[:, 0]
-    surveyed = max(count, window + TILE)
-    lists, finished = new_lists(surveyed), new_block(surveyed + 2 * window, problem.rows)
-    born, arrived, sums = np.zeros(count), np.zeros(count), Sums(count, problem.compile())
-    tally = np.zeros(7, dtype=np.int64)
-    tally[COUNT] = tally[HIGH] = waiting = count
-    pace, status = Pace(), PAUSED
+class Stack:
+    """The walkers of `count` families, of which the top `window` move at a time."""
 
-    def collect() -> None:
-        family, copies, weights = worth(finished, tally[FINISHED], origins)
-        arrived[:] += np.bincount(family, copies, count)
-        if arrived.max() > limit:
-            raise runaway(problem, finished, int(np.argmax(arrived[family])), limit)
-        with np.errstate(all="ignore"):
-            terms = problem.scores(finished, tally[FINISHED]) * weights[:, None]
-        if not np.isfinite(terms).all():
-            raise PopulationError(
-                f"A walker's weight overflowed: {problem.importance} fell by more than 700 along "
-                "its path, or its score is vast. Scale that function down."
-            )
-        sums.add(family, terms)
-        tally[FINISHED] = 0
+    def __init__(
+        self, problem: Problem, key: Array, first: int, count: int, limit: int, window: int
+    ) -> None:
+        self.problem, self.limit, self.window = problem, limit, window
+        self.block = problem.begin(count, key, first, room=count + 2 * window)
+        surveyed = max(count, window + TILE)
+        self.lists = new_lists(surveyed)
+        self.finished = new_block(surveyed + 2 * window, problem.rows)
+        self.born = np.zeros(count)  # by family
+        self.tally = np.zeros(7, dtype=np.int64)
+        self.tally[COUNT] = self.tally[HIGH] = count
 
-    while status != DONE:
-        arrays = block, lists, finished, born, tally, NOTHING_SHARED
-        status = drive(_walk, (kernel,), *arrays, window, pace.allowance)
+    @property
+    def count(self) -> int:
+        return int(self.tally[COUNT])
+
+    @property
+    def walker_steps(self) -> int:
+        return int(self.tally[STEPS])
+
+    def walk(self, rounds: int) -> int:
+        arrays = self.block, self.lists, self.finished, self.born, self.tally, NOTHING_SHARED
+        return self._handle(drive(_walk, (self.problem.step_kernel,), *arrays, self.window, rounds))
+
+    def settle(self) -> None:
+        """Meet the pending fates, and move no one. The finished must have room."""
+        while (
+            self._handle(_meet_fates(self.block, self.lists, self.finished, self.born, self.tally))
+            == NO_ROOM
+        ):
+            pass
+        self.tally[LOW] = self.tally[HIGH] = 0
+
+    def replace(self, copies: Array) -> None:
+        """Leave so many `copies` of each settled walker."""
+        write(self.block, [FATE], copies[:, None])
+        self.tally[HIGH] = self.count
+        self.settle()
+
+    def take_finished(self) -> int:
+        """The number of walkers in `finished`, which the next walk overwrites."""
+        count, self.tally[FINISHED] = int(self.tally[FINISHED]), 0
+        return count
+
+    def _handle(self, status: int) -> int:
         if status == INVALID:
-            raise kernel.explain(block, tally[CULPRIT])
-        crowded = status == NO_ROOM and tally[COUNT] + tally[BIRTHS] > count + limit
-        if crowded or born.max() > BIRTHS_PER_WALKER * limit:
-            raise runaway(problem, block, lists[0, 0], limit)
+            raise self.problem.step_kernel.explain(self.block, self.tally[CULPRIT])
+        wanted = self.count + int(self.tally[BIRTHS])
+        crowded = status == NO_ROOM and wanted > len(self.born) + self.limit
+        prolific = self.problem.may_run_away and self.born.max() > BIRTHS_PER_WALKER * self.limit
+        if crowded or prolific:
+            raise runaway(self.problem, self.block, self.lists[0, 0], self.limit)
         if status == NO_ROOM:
-            block = with_room(block, tally[COUNT] + tally[BIRTHS])
+            self.block = with_room(self.block, wanted)
+        return status
+
+
+def run(problem: Problem, key: Array, first: int, count: int, limit: int, report: Report) -> Batch:
+    """Follow `count` families to their end."""
+    fitting = max(WINDOW_BYTES // (8 * TILE * problem.rows), 1) * TILE
+    window = fitting if problem.step_kernel.native else PYTHON_WINDOW
+    stack = Stack(problem, key, first, count, limit, window)
+    origins = read(stack.block, [IMPORTANCE], count)[:, 0]
+    arrived, sums = np.zeros(count), Sums(count, problem.compile())
+    pace, status, waiting = Pace(), PAUSED, count
+    while status != DONE:
+        steps = stack.walker_steps
+        status = stack.walk(pace.allowance)
         if status in (FINISHED_FULL, DONE):
-            collect()
+            finished = stack.take_finished()
+            family, copies, weights = worth(stack.finished, finished, origins)
+            arrived += np.bincount(family, copies, count)
+            if problem.may_run_away and arrived.max() > limit:
+                raise runaway(problem, stack.finished, int(np.argmax(arrived[family])), limit)
+            sums.add(family, _terms(problem, problem.scores(stack.finished, finished), weights))
         pace.lap(used_up=status == PAUSED)
-        report(waiting - min(waiting, tally[COUNT]))
-        waiting = min(waiting, tally[COUNT])
-    return Batch(first, sums.totals(), int(tally[STEPS]))
+        report(waiting - min(waiting, stack.count), stack.walker_steps - steps)
+        waiting = min(waiting, stack.count)
+    return Batch(first, sums.totals(), stack.walker_steps)
+
+
+def _terms(problem: Problem, scores: Array, weights: Array) -> Array:
+    with np.errstate(all="ignore"):
+        terms = np.where(scores == 0, 0.0, scores * weights[:, None])
+    if not np.isfinite(terms).all():
+        raise PopulationError(
+            f"A walker's weight overflowed: {problem.importance} fell by more than 700 along "
+            "its path, or its score is vast. Scale that function down."
+        )
+    return terms

@@ -1,7 +1,6 @@
 """The lockstep schedule, for a population whose size is controlled."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from tdmc._engine.families import runaway
 from tdmc._engine.jit import call, compiled, drive, inlined
 from tdmc._engine.problem import Problem
 from tdmc._engine.rules import Branching
-from tdmc._engine.threads import Pace
+from tdmc._engine.threads import Pace, Report
 from tdmc._engine.walkers import (
     EXCESS,
     FATE,
@@ -203,11 +202,11 @@ class Population:
     def walker_steps(self) -> int:
         return int(self.tally[STEPS])
 
-    def march(self, until: int, report: Callable[[float], None]) -> None:
+    def march(self, until: int, report: Report) -> None:
         """Move on to step `until`, or to extinction. `report` hears of the steps made."""
         pace = Pace()
         while self.tally[STEP] < until and self.count:
-            before = int(self.tally[STEP])
+            before, steps = int(self.tally[STEP]), self.walker_steps
             arrays = self.block, self.lists, self.stream, self.tally, np.zeros(1)
             stop = min(until, before + pace.allowance)
             status = drive(_march, self.kernels, *arrays, self.control, stop)
@@ -219,7 +218,7 @@ class Population:
                 self.block = with_room(self.block, 5 * max(self.count, self.control.target) + 256)
                 self.lists = new_lists(len(self.block) * TILE)
             pace.lap()
-            report(self.tally[STEP] - before)
+            report(self.tally[STEP] - before, self.walker_steps - steps)
         self.tally[COUNT] = _bury(self.block, self.count, self.lists)[0]
 
     def log_weights(self) -> Array:

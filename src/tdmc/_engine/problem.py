@@ -1,8 +1,10 @@
 """What a job asks of the engine, and the kernels that follow from it."""
 
+import copy
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from tdmc._compiler.arrays import Array, entries, plain, symbolic
 from tdmc._compiler.graph import Value, apply, where
@@ -12,6 +14,7 @@ from tdmc._dynamics.function import ModelFunction
 from tdmc._dynamics.model import Model
 from tdmc._dynamics.recording import CheckedKernel, Recording
 from tdmc._engine import walkers
+from tdmc._engine.importance import Importance
 from tdmc._engine.rules import Branching
 from tdmc._engine.walkers import EXCESS, FATE, IMPORTANCE, LOWEST_TICKET, STATE, STEP, TICKET
 
@@ -57,8 +60,24 @@ class Problem:
         self.model, self.steps, self.branching = model, steps, branching
         self.controlled = controlled  # if so, kernels only weigh, and the population branches
         self.rows = STATE + model.size * len(model.dynamics.carries)
-        self.importance: ModelFunction | None = None
+        self.importance: ModelFunction | Importance | None = None
         self.weight: ModelFunction | None = None
+
+    @property
+    def may_run_away(self) -> bool:
+        """Whether a vast family is a sign of a mistake. Under a learned importance it is not."""
+        return not isinstance(self.importance, Importance)
+
+    def steered_by(self, log_importance: Any) -> Self:
+        """The same problem with another importance function, or with none."""
+        twin = copy.copy(self)
+        for kernel in ("start_kernel", "step_kernel"):
+            vars(twin).pop(kernel, None)
+        ready = log_importance is None or isinstance(log_importance, Importance)
+        twin.importance = (
+            log_importance if ready else ModelFunction("log_importance", log_importance)
+        )
+        return twin
 
     def log_weight(self, recording: Recording, before: State, after: State) -> Value:
         return 0.0 if self.weight is None else recording.logarithm(self.weight, before, y=after.x)
@@ -66,13 +85,15 @@ class Problem:
     def log_importance(self, recording: Recording, state: State, wanted: Value) -> Value:
         if self.importance is None:
             return 0.0
+        if isinstance(self.importance, Importance):
+            return self.importance._record(recording, state, wanted)
         return recording.logarithm(self.importance, state, wanted)
 
     def outcome(self, recording: Recording, state: State, last: Value) -> tuple[Value, Value]:
         """Whether the walker has finished, and so scores; and whether it is lost."""
         return last, False
 
-    def score(self, recording: Recording, state: State) -> list[Value]:
+    def score(self, walker: Walker) -> list[Value]:
         """What a finished walker adds to each of the job's sums."""
         raise NotImplementedError
 
@@ -145,15 +166,14 @@ class Problem:
         }
 
     @cached_property
-    def _scoring(self) -> tuple[CheckedKernel, int]:
-        walker = Walker(self.model)
-        scores = dict(enumerate(self.score(walker.recording, walker.state), self.rows))
-        return walker.recording.kernel(self.rows + len(scores), scores), len(scores)
+    def scores(self) -> "Readout":
+        return Readout(self, self.score)
 
     def compile(self) -> int:
         """Build every kernel now, on this thread. Gives the number of scores."""
-        self.native = self.start_kernel.native & self.step_kernel.native & self._scoring[0].native
-        return self._scoring[1]
+        kernels = self.start_kernel, self.step_kernel, self.scores.kernel
+        self.native = all(kernel.native for kernel in kernels)
+        return self.scores.width
 
     def begin(self, count: int, key: Array, first: int = 0, room: int = 0) -> Array:
         """A block with the starting walkers of `count` families. Their fates are yet to be met."""
@@ -164,14 +184,23 @@ class Problem:
         self.start_kernel.run(block, count)
         return block
 
-    def scores(self, block: Array, count: int) -> Array:
-        """The scores of a block's first `count` walkers, a line for each."""
-        kernel, width = self._scoring
-        work = new_block(count, self.rows + width)
-        work[:, : self.rows] = block[: len(work)]
-        kernel.run(work, count)
-        return read(work, slice(self.rows, None), count)
-
     def positions(self, block: Array, count: int) -> Array:
         states = read(block, slice(STATE, STATE + self.model.size), count)
         return states.reshape(count, *self.model.shape)
+
+
+class Readout:
+    """Some numbers worked out from each walker, with the walkers left as they are."""
+
+    def __init__(self, problem: Problem, numbers: Callable[[Walker], list[Value]]) -> None:
+        walker, self._rows = Walker(problem.model), problem.rows
+        outputs = dict(enumerate(numbers(walker), self._rows))
+        self.width = len(outputs)
+        self.kernel = walker.recording.kernel(self._rows + self.width, outputs)
+
+    def __call__(self, block: Array, count: int) -> Array:
+        """A line for each of the block's first `count` walkers."""
+        work = new_block(count, self._rows + self.width)
+        work[:, : self._rows] = block[: len(work)]
+        self.kernel.run(work, count)
+        return read(work, slice(self._rows, None), count)

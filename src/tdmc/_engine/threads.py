@@ -7,12 +7,13 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from tdmc._errors import whole
 
 Result = TypeVar("Result")
-Task = Callable[[Callable[[float], None]], Result]  # given a function to report progress to
+Report = Callable[[float, int], None]  # hears of progress, and of the walker-steps that it took
+Task = Callable[[Report], Result]
 SLICE_SECONDS = 0.02
 QUIET_SECONDS = 1.0  # a job that ends sooner shows no bar unless one is asked for
 
@@ -40,21 +41,21 @@ class Pace:
 class Progress:
     """A bar on standard error. With `show=None`, only for a long job on a terminal or notebook."""
 
-    def __init__(self, show: bool | None, label: str, total: float) -> None:
+    def __init__(self, show: bool | None) -> None:
         watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
         self._show, self._delay = watched if show is None else show, 0 if show else QUIET_SECONDS
-        self.label, self.total, self.done = label, total, 0.0
+        self.label, self.total, self.done = "", 0.0, 0.0
         self._began, self._lock = time.perf_counter(), threading.Lock()
         self._bar: Any = None
 
-    def __enter__(self) -> Self:
-        return self
+    def restart(self, label: str, total: float) -> None:
+        self.label, self.total, self.done = label, total, 0.0
 
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.stop()
 
-    def advance(self, amount: float) -> None:
+    def advance(self, amount: float, steps: int = 0) -> None:
         with self._lock:
             self.done += amount
             if (
@@ -69,7 +70,7 @@ class Progress:
                 self._task = self._bar.add_task(self.label)
                 self._bar.start()
             if self._bar is not None:
-                figures = {"completed": self.done, "total": self.total}
+                figures = {"completed": self.done, "total": min(self.total, 1e18)}
                 self._bar.update(self._task, description=self.label, **figures)
 
 
@@ -77,17 +78,17 @@ class _AbandonedError(Exception):
     """Unwinds a task whose result is no longer wanted."""
 
 
-def run_all(tasks: Iterable[Task[Result]], workers: int, progress: Progress) -> Iterator[Result]:
+def run_all(tasks: Iterable[Task[Result]], workers: int, heard: Report) -> Iterator[Result]:
     """The tasks' results, in the order in which they end."""
     if workers == 1:
-        yield from (task(progress.advance) for task in tasks)
+        yield from (task(heard) for task in tasks)
         return
     stop, waiting = threading.Event(), iter(tasks)
 
-    def report(amount: float) -> None:
+    def report(amount: float, steps: int) -> None:
         if stop.is_set():
             raise _AbandonedError
-        progress.advance(amount)
+        heard(amount, steps)
 
     with ThreadPoolExecutor(workers) as pool:
         running: set[Future[Result]] = set()

@@ -15,13 +15,13 @@ from tdmc._dynamics.recording import Recording
 from tdmc._engine import genealogy
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.lockstep import Population
-from tdmc._engine.problem import Problem
+from tdmc._engine.problem import Problem, Walker
 from tdmc._engine.rules import Branching, as_branching
-from tdmc._engine.threads import Progress, run_all
+from tdmc._engine.threads import Report, run_all
 from tdmc._errors import InputError, PopulationError, whole
 from tdmc._jobs.run import Run, Seed
 from tdmc._statistics.estimate import Estimate, Path
-from tdmc._statistics.independent import FEW_FAMILIES, ratio, summarise
+from tdmc._statistics.independent import distrust, ratio, summarise
 
 Function = Callable[..., Any]
 REPLICAS = 16
@@ -52,7 +52,8 @@ class _Average(Problem):
         if log_importance is not None:
             self.importance = ModelFunction("log_importance", log_importance)
 
-    def score(self, recording: Recording, state: State) -> list[Value]:
+    def score(self, walker: Walker) -> list[Value]:
+        recording, state = walker.recording, walker.state
         values = recording.call(self.observable, state, None)
         recording.require_finite(values, self.observable, state, "Give it a finite value there")
         self.shape = np.shape(values)
@@ -89,14 +90,13 @@ def expectation(
     """
     model, walkers = Model(dynamics, start), whole("walkers", walkers)
     problem = _Average(model, observable, log_weight, log_importance, horizon, branching, normalize)
-    run = Run(model, rng, workers, progress, max_population)
-    if normalize:
-        return _controlled(run, problem, walkers, replicas)
-    if replicas is not None:
+    if replicas is not None and not normalize:
         raise InputError("Independent families need no replicas. They go with normalize=True.")
-    problem.compile()
-    with Progress(progress, "Families", walkers) as bar:
-        samples = run.families(problem, run.key(), 0, walkers, bar)
+    with Run(model, rng, workers, progress, max_population) as run:
+        if normalize:
+            return _controlled(run, problem, walkers, replicas)
+        run.bar.restart("Families", walkers)
+        samples = run.families(problem, run.key(), 0, walkers)
     summary = summarise(samples)
     seen = summary.effective > 0
     weakest = int(np.argmin(np.where(seen, summary.effective, np.inf)))
@@ -105,11 +105,8 @@ def expectation(
             f"None of the {walkers:,} families scored, which does not show that the average is 0. "
             "Use more walkers, or steer them with log_importance."
         )
-    elif summary.effective[weakest] < FEW_FAMILIES:
-        run.doubt(
-            f"In effect only {summary.effective[weakest]:.1f} families carry the estimate, so its "
-            "error bar cannot be trusted. Use more walkers, or a better log_importance."
-        )
+    elif reason := distrust(samples[:, weakest], summary.effective[weakest]):
+        run.doubt(f"{reason} Use more walkers, or a better log_importance.")
     return Estimate(
         value=problem.shaped(summary.mean),
         stderr=problem.shaped(np.where(seen, summary.stderr, np.inf)),
@@ -123,7 +120,7 @@ def expectation(
 
 
 def _replica(
-    run: Run, problem: _Average, number: int, size: int, report: Callable[[float], None]
+    run: Run, problem: _Average, number: int, size: int, report: Report
 ) -> tuple[int, float, Array, int, bool]:
     population = Population(problem, run.key(number), size, run.limit)
     population.march(problem.steps or 0, report)
@@ -142,8 +139,8 @@ def _controlled(run: Run, problem: _Average, walkers: int, replicas: int | None)
     sizes = [(walkers + k) // replicas for k in range(replicas)]
     tasks = (partial(_replica, run, problem, k, size) for k, size in enumerate(sizes))
     workers = run.threads(problem)
-    with Progress(run.show, "Steps", replicas * (problem.steps or 0)) as bar:
-        results = sorted(run_all(tasks, workers, bar), key=lambda result: result[0])
+    run.bar.restart("Steps", replicas * (problem.steps or 0))
+    results = sorted(run_all(tasks, workers, run.bar.advance), key=lambda result: result[0])
     _, logs, means, steps, trapped = map(np.array, zip(*results, strict=True))
     if not np.isfinite(logs).any():
         raise PopulationError(

@@ -1,58 +1,32 @@
 """The probability of an event, however rare."""
 
+import contextlib
+import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tdmc._compiler.arrays import Array
-from tdmc._compiler.graph import Value, apply, real
-from tdmc._dynamics.base import Dynamics, State
-from tdmc._dynamics.function import ModelFunction
+from tdmc._dynamics.base import Dynamics
 from tdmc._dynamics.model import Model
-from tdmc._dynamics.recording import Recording
 from tdmc._engine import genealogy
 from tdmc._engine.families import MAX_POPULATION
+from tdmc._engine.importance import Importance
 from tdmc._engine.problem import Problem
 from tdmc._engine.rules import Branching, as_branching
-from tdmc._engine.threads import Progress
 from tdmc._errors import InputError, whole
-from tdmc._jobs.run import Run, Seed
+from tdmc._jobs.events import Event, Function, check_steering
+from tdmc._jobs.learning import Learned, learn
+from tdmc._jobs.run import OutOfBudgetError, Run, Seed
+from tdmc._jobs.sampling import Goal, Sampled, doubt_if_unconverged, sample
 from tdmc._statistics.estimate import Estimate, Path
-from tdmc._statistics.independent import FEW_FAMILIES, summarise
+from tdmc._statistics.independent import distrust, summarise
 
-Function = Callable[..., Any]
-
-
-class _Event(Problem):
-    def __init__(
-        self, model: Model, horizon: float | None, branching: Branching, **sets: Function | None
-    ) -> None:
-        steps = None if horizon is None else model.dynamics.steps("horizon", horizon)
-        super().__init__(model, steps, branching)
-        self.sets = {name: ModelFunction(name, f) for name, f in sets.items() if f is not None}
-        if not self.sets or {"hits", "ends_in"} <= self.sets.keys():
-            raise InputError("State the event with one of hits and ends_in, with avoids, or both.")
-        if steps is None and not {"hits", "avoids"} <= self.sets.keys():
-            raise InputError("Give a horizon. Only hits together with avoids can do without one.")
-
-    def outcome(self, recording: Recording, state: State, last: Value) -> tuple[Value, Value]:
-        avoids = self.sets.get("avoids")
-        lost = False if avoids is None else recording.event(avoids, state)
-        if "hits" not in self.sets:
-            return last, lost
-        hit = recording.event(self.sets["hits"], state)
-        apart = apply("logical_not", apply("logical_and", hit, lost))
-        who = f"{self.sets['hits']} and {avoids}"
-        recording.check(apart, who, "are both true", state, "Make the two sets disjoint")
-        too_late = apply("logical_and", last, apply("logical_not", hit))
-        return hit, apply("logical_or", lost, too_late)
-
-    def score(self, recording: Recording, state: State) -> list[Value]:
-        ends_in = self.sets.get("ends_in")
-        return [1.0 if ends_in is None else real(recording.event(ends_in, state))]
+BRUTE_FORCE, PATHS = 3, 4  # purposes of random keys
+UNSTEERED_WALKERS = 32  # enough to cost a path of brute force to some 20 %
 
 
 def probability(
@@ -64,7 +38,12 @@ def probability(
     avoids: Function | None = None,
     horizon: float | None = None,
     log_importance: Function | None = None,
-    walkers: int = 10_000,
+    coordinate: Function | None = None,
+    walkers: int | None = None,
+    rtol: float | None = None,
+    max_walker_steps: float | None = None,
+    max_seconds: float | None = None,
+    observables: Mapping[str, Function] | None = None,
     paths: int = 0,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
@@ -72,47 +51,125 @@ def probability(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """Estimate the probability of an event."""
-    model, walkers, paths = (
-        Model(dynamics, start),
-        whole("walkers", walkers),
-        whole("paths", paths, least=0),
-    )
-    branching = as_branching(branching, controlled=False)
-    problem = _Event(model, horizon, branching, hits=hits, ends_in=ends_in, avoids=avoids)
-    if log_importance is not None:
-        problem.importance = ModelFunction("log_importance", log_importance)
-    run = Run(model, rng, workers, progress, max_population)
-    problem.compile()
-    with Progress(progress, "Families", walkers) as bar:
-        samples = run.families(problem, run.key(), 0, walkers, bar)
-    summary = summarise(samples)
-    if not summary.effective[0]:
-        run.doubt(f"No hits in {walkers:,} families.")
-    elif summary.effective[0] < FEW_FAMILIES:
-        run.doubt("Few families.")
+    """Estimate the chance that a path `hits` a set by the horizon, or `ends_in` one at the horizon,
+    without first entering `avoids`. With both `hits` and `avoids`, the horizon may be left out.
+
+    For a rare event give a `coordinate(x)`, 1 to 4 numbers that measure progress, from which the
+    importance is learned; or give `log_importance(x)` itself.
+
+    The run follows `walkers` families, or goes on until the relative standard error is `rtol`
+    (0.05 by default). If `max_walker_steps` or `max_seconds` ends it first, it is not `converged`.
+    `observables` are averaged where the event happens, and `paths` that lead there are kept.
+    """
+    model, goal = Model(dynamics, start), Goal.of(walkers, rtol)
+    if (hits is None) == (ends_in is None) and (hits is not None or avoids is None):
+        raise InputError("State the event with one of hits and ends_in, with avoids, or with both.")
+    if horizon is None and (hits is None or avoids is None):
+        raise InputError("Give a horizon. Only hits together with avoids can do without one.")
+    check_steering(log_importance, coordinate)
+    steps = None if horizon is None else dynamics.steps("horizon", horizon)
+    sets = {"hits": hits, "ends_in": ends_in, "avoids": avoids}
+    event = Event(model, steps, as_branching(branching, controlled=False), sets, observables)
+    paths, budget = whole("paths", paths, least=0), goal.budget(max_walker_steps)
+    with Run(model, rng, workers, progress, max_population, budget, max_seconds) as run:
+        learned = Learned() if coordinate is None else learn(run, event, coordinate, goal)
+        problem = event.steered_by(learned.importance or log_importance)
+        path_cost = _brute_force_cost(run, event) if problem.importance else None
+        run.bar.restart("Families", 0)
+        result = sample(run, problem, run.key(), goal)
+        drawn = _sample_paths(run, problem, result.samples[:, 0], paths)
+    if not len(result.samples) and learned.trial is not None:
+        result = replace(learned.trial, converged=False)
+    estimate = _estimate(run, problem, result, goal, learned, coordinate is not None)
+    if estimate.value and estimate.stderr:
+        path_cost = path_cost or result.walker_steps / len(result.samples)
+        brute_force = (1 - estimate.value) / estimate.stderr * estimate.value / estimate.stderr
+        estimate = replace(
+            estimate, gain=max(brute_force, 0) * path_cost / max(run.walker_steps, 1)
+        )
+    return replace(estimate, paths=drawn, observables=_conditional(estimate, event, result.samples))
+
+
+def _brute_force_cost(run: Run, event: Event) -> float | None:
+    """The steps in a path that is not steered."""
+    if event.steps is not None and event.sets.keys() == {"ends_in"}:
+        return event.steps
+    before = run.walker_steps
+    with contextlib.suppress(OutOfBudgetError):
+        run.families(event, run.key(BRUTE_FORCE), 0, UNSTEERED_WALKERS, run.steps_left() / 20)
+    return (run.walker_steps - before) / UNSTEERED_WALKERS
+
+
+def _estimate(
+    run: Run, problem: Problem, result: Sampled, goal: Goal, learned: Learned, learning: bool
+) -> Estimate:
+    samples, count = result.samples[:, 0], len(result.samples)
+    summary = summarise(result.samples[:, :1]) if count else None
+    value, stderr, highest = float(summary.mean[0]) if summary else math.nan, math.inf, 1.0
+    if summary and not result.walker_steps and problem.model.start is None:
+        stderr = 0.0  # the start itself settles it
+    elif summary and value:
+        # If every path succeeded, the interval still leaves room for 3 failures in as many.
+        stderr = float(summary.stderr[0]) or (1.5 / count if value == 1 else 0.0)
+        if reason := distrust(samples, summary.effective[0]):
+            run.doubt(f"{reason} Use more walkers, a smaller rtol, or a better coordinate.")
+        elif len(learned.estimates) > 1 and min(learned.estimates[-2:]) > 3 * (value + stderr):
+            run.doubt(
+                f"The pilot runs found {learned.estimates[-1]:.2g}, far more than this estimate, "
+                "so the learned importance may miss a route to the event. Try another coordinate."
+            )
+    elif summary:
+        advice = "Give a coordinate that measures progress towards it"
+        if problem.importance is None:
+            highest = min(3 / count, 1.0)
+        if learning or problem.importance is not None:
+            advice = "Check that the importance or the coordinate leads towards it"
+        run.doubt(f"No hits in {count:,} families: the event is too rare, or impossible. {advice}.")
+    if value != 0:
+        doubt_if_unconverged(run, result, goal)
     return Estimate(
-        value=float(summary.mean[0]),
-        stderr=float(summary.stderr[0]) if summary.effective[0] else np.inf,
+        value=value,
+        stderr=stderr,
         walker_steps=run.walker_steps,
-        paths=_sample_paths(run, problem, samples[:, 0], paths),
         warnings=run.warnings,
-        samples=samples[:, 0],
-        effective_families=float(summary.effective[0]),
-        largest_share=float(summary.largest_share[0]),
-        _freedom=float(summary.freedom[0]),
-        _bounds=(0.0, 1.0),
+        converged=result.converged and stderr < math.inf,
+        samples=samples,
+        effective_families=float(summary.effective[0]) if summary else 0.0,
+        largest_share=float(summary.largest_share[0]) if summary else math.nan,
+        importance=problem.importance if isinstance(problem.importance, Importance) else None,
+        _freedom=float(summary.freedom[0]) if summary else 1.0,
+        _bounds=(0.0, highest),
     )
+
+
+def _conditional(estimate: Estimate, event: Event, samples: Array) -> dict[str, Estimate]:
+    """Each observable's sum over the event's, with the error of the linearised ratio."""
+    results, column = {}, 1
+    for name, shape in event.shapes.items():
+        columns, column = samples[:, column : column + math.prod(shape)], column + math.prod(shape)
+        value, stderr = np.full(shape, math.nan), np.full(shape, math.inf)
+        if estimate.value > 0:
+            value = columns.mean(axis=0) / estimate.value
+            stderr = summarise(columns - value * samples[:, :1]).stderr / estimate.value
+        results[name] = replace(
+            estimate,
+            value=value.reshape(shape)[()],
+            stderr=stderr.reshape(shape)[()],
+            samples=None,
+            gain=math.nan,
+            importance=None,
+            _bounds=(-math.inf, math.inf),
+        )
+    return results
 
 
 def _sample_paths(run: Run, problem: Problem, samples: Array, count: int) -> tuple[Path, ...]:
     """Draw families in proportion to their samples, then walkers within them likewise."""
     if not count or not samples.any():
         return ()
-    rng, paths = np.random.default_rng(run.key(0)), []
-    for family, draws in Counter(
-        rng.choice(len(samples), count, p=samples / samples.sum())
-    ).items():
+    rng, paths = np.random.default_rng(run.key(PATHS)), []
+    chosen = Counter(rng.choice(len(samples), count, p=samples / samples.sum()))
+    for family, draws in chosen.items():
         drawn, total = genealogy.lineages(problem, run.key(), int(family), run.limit, draws, rng)
         if not np.isclose(total, samples[family], rtol=1e-6, atol=0):
             run.doubt("No paths were kept: these dynamics do not repeat a path from its seed.")

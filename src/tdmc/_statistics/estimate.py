@@ -1,7 +1,8 @@
 """What a job returns."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,10 @@ class Estimate:
     samples: one for each starting walker, if the families are independent. Their mean is `value`.
     effective_families: how many families (or replicas) carry the estimate.
     largest_share: the share of it that the largest one carries.
-    paths: sample paths, if they were asked for.
+    gain: how many times more walker-steps brute force would need for the same error.
+    converged: false if a budget ended the run, or nothing was observed.
+    importance: the learned `Importance`, which can be passed on as `log_importance`.
+    observables, paths: averages and sample paths conditional on the event, if asked for.
     """
 
     value: Any
@@ -45,6 +49,10 @@ class Estimate:
     samples: Array | None = None
     effective_families: float = math.nan
     largest_share: float = math.nan
+    gain: float = math.nan
+    converged: bool = True
+    importance: Any = None
+    observables: Mapping[str, "Estimate"] = field(default_factory=dict)
     paths: tuple[Path, ...] = ()
     _freedom: Any = math.inf  # of the Student t that the interval uses
     _bounds: tuple[float, float] = field(default=(-math.inf, math.inf))
@@ -56,8 +64,18 @@ class Estimate:
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         half = stdtrit(self._freedom, (1 + level) / 2) * self.stderr
-        low, high = (np.clip(self.value + sign * half, *self._bounds) for sign in (-1, 1))
+        low, high = (
+            np.clip(np.nan_to_num(self.value) + sign * half, *self._bounds) for sign in (-1, 1)
+        )
         return (low, high) if np.ndim(self.value) else (float(low), float(high))
+
+    def reciprocal(self) -> "Estimate":
+        """One over the estimate, such as the rate that goes with a passage time."""
+        with np.errstate(all="ignore"):
+            value = np.divide(1.0, self.value)
+            stderr = np.where(np.isinf(self.stderr), math.inf, self.stderr * value * value)[()]
+        bounds = (0.0 if self._bounds[0] >= 0 else -math.inf, math.inf)
+        return replace(self, value=value, stderr=stderr, samples=None, _bounds=bounds)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -68,13 +86,18 @@ class Estimate:
     def __repr__(self) -> str:
         figures = np.array(np.frompyfunc(with_error, 2, 1)(self.value, self.stderr), dtype=object)
         text = np.array2string(figures, separator=", ", formatter={"all": str}, threshold=20)
-        lines = [f"{text}  ({self.walker_steps:.3g} walker-steps)"]
+        notes = [f"{self.walker_steps:.3g} walker-steps"]
+        if self.effective_families > 0:
+            notes.append(f"{self.effective_families:.0f} effective families")
+        if self.gain > 1.5:
+            notes.append(f"{self.gain:.2g} x brute force")
+        lines = [f"{text}  ({', '.join(notes + ['unconverged'] * (not self.converged))})"]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
 
 def with_error(value: float, error: float) -> str:
     """Such as "(1.86 +- 0.02)e-04": the error to two figures, and the value to match."""
-    if value == 0 and error == math.inf:
+    if error == math.inf and (value == 0 or math.isnan(value)):
         return "no hits"
     if not 0 < error < math.inf:
         return f"{value:.10g} +- {error:g}"

@@ -10,6 +10,9 @@ from tdmc._compiler.arrays import Array
 
 BLOCK = 1 << 15  # samples at a time, so that no temporary array is as large as the samples
 FEW_FAMILIES = 30
+HEAVY_TAIL = (
+    0.7  # above 0.5 the variance is infinite; Vehtari et al. find 0.7 to be the practical limit
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,28 @@ def summarise(samples: Array) -> Summary:
         effective = np.nan_to_num(size**2 / (second + count * mean**2))
         freedom = np.fmax(np.fmin(2 / np.maximum(fourth / second**2 - 1 / count, 0), count - 1), 1)
         return Summary(mean * scale, stderr, effective, largest / scale / size, freedom)
+
+
+def tail_index(samples: Array) -> float:
+    """Hill's estimate of k, where P(|sample| > s) falls as s^(-1/k)."""
+    count = np.count_nonzero(samples)
+    tail = int(min(count / 5, 3 * math.sqrt(count)))
+    if tail < 5:
+        return 0.0
+    peaks = np.concatenate([np.sort(np.abs(block))[-tail - 1 :] for block in _blocks(samples)])
+    logs = np.log(np.sort(peaks)[-tail - 1 :])
+    return float(logs[1:].mean() - logs[0])
+
+
+def distrust(samples: Array, effective: float) -> str:
+    """Why the error bar of these samples cannot be trusted, if it cannot."""
+    if effective < FEW_FAMILIES:
+        cause = f"In effect only {effective:.1f} families carry the estimate"
+    elif (index := tail_index(samples)) > HEAVY_TAIL:
+        cause = f"A few rare families are far larger than the rest (tail index {index:.2f})"
+    else:
+        return ""
+    return f"{cause}, so the error bar cannot be trusted."
 
 
 def ratio(log_weights: Array, values: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,124 @@
+"""An importance function given by a table over time and a few coordinates."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tdmc._compiler.arrays import Array, entries
+from tdmc._compiler.graph import Table, Value, real
+from tdmc._dynamics.base import State
+from tdmc._dynamics.function import ModelFunction, fault
+from tdmc._dynamics.recording import NOT_FINITE, Recording, all_finite
+from tdmc._errors import InputError
+
+MOST_COORDINATES = 4
+
+
+def record_coordinates(
+    recording: Recording, coordinate: ModelFunction, state: State, wanted: Value = True
+) -> list[Value]:
+    values = [real(z) for z in entries(recording.call(coordinate, state, None, wanted=wanted))]
+    if not 1 <= len(values) <= MOST_COORDINATES:
+        cure = f"Return 1 to {MOST_COORDINATES} numbers that measure progress towards the event"
+        raise fault(coordinate, f"gave {len(values)} numbers", 0, recording.model.example, cure)
+    holds = np.logical_or(all_finite(values), np.logical_not(wanted))
+    recording.check(holds, coordinate, NOT_FINITE, state, "Give it a finite value there")
+    return values
+
+
+def locate(axis: Array, value: Any) -> tuple[Any, Any]:
+    """The cell of an evenly spaced axis that holds `value`, and how far along the cell it lies."""
+    position = (value - axis[0]) * ((len(axis) - 1) / (axis[-1] - axis[0]))
+    position = np.minimum(np.maximum(position, 0.0), len(axis) - 1.0)
+    cell = np.minimum(np.floor(position), len(axis) - 2.0)
+    return cell, position - cell
+
+
+def interpolate(entry: Callable[[Any], Any], axes: Sequence[Array], point: Sequence[Any]) -> Any:
+    """Multilinear, and flat beyond the ends. `point` may hold numbers, arrays or nodes."""
+    strides = np.cumprod([1.0] + [len(axis) for axis in axes[:0:-1]])[::-1]
+    cells, fractions = zip(*map(locate, axes, point), strict=True)
+    corner = sum(cell * stride for cell, stride in zip(cells, strides, strict=True))
+
+    def blend(depth: int, index: Any) -> Any:
+        if depth == len(axes):
+            return entry(index)
+        low, high = blend(depth + 1, index), blend(depth + 1, index + strides[depth])
+        return low + fractions[depth] * (high - low)
+
+    return blend(0, corner)
+
+
+class Importance:
+    """A learned estimate of log P(event | coordinate, time). Pass it as `log_importance` to reuse it.
+
+    values: the table. Its first axis is time, unless `times` is None, and then each coordinate.
+    times, axes: the evenly spaced points of the table. It is flat beyond their ends.
+    """
+
+    def __init__(
+        self,
+        coordinate: Callable[..., Any],
+        values: ArrayLike,
+        *,
+        axes: Sequence[ArrayLike],
+        times: ArrayLike | None = None,
+    ) -> None:
+        self.coordinate, self._function = coordinate, ModelFunction("coordinate", coordinate)
+        self.values = np.array(values, dtype=float)
+        self.axes = tuple(np.array(axis, dtype=float) for axis in axes)
+        self.times = None if times is None else np.array(times, dtype=float)
+        self._grid = self.axes if self.times is None else (self.times, *self.axes)
+        even = all(
+            axis.ndim == 1 and len(axis) > 1 and axis[1] > axis[0]
+            and np.allclose(np.diff(axis) / (axis[1] - axis[0]), 1, rtol=1e-3)
+            for axis in self._grid
+        )  # fmt: skip
+        if not even or self.values.shape != tuple(map(len, self._grid)):
+            raise InputError("An Importance needs evenly rising axes, and a value at each point.")
+        if not np.isfinite(self.values).all():
+            raise InputError("The values of an Importance must be finite.")
+        self.values.flags.writeable = False
+
+    def at(self, *coordinates: ArrayLike, t: ArrayLike = 0.0) -> Any:
+        """The log-importance at given coordinates and time. Arrays broadcast."""
+        point = self._point([np.asarray(z, dtype=float) for z in coordinates], np.asarray(t))
+        flat = self.values.ravel()
+        return interpolate(lambda index: flat[index.astype(np.int64)], self._grid, point)
+
+    def __call__(self, x: Any, t: Any = 0.0) -> Any:
+        """The log-importance of one state."""
+        if "v" in self._function.needs:
+            raise InputError("This coordinate needs velocities. Work it out, and use .at().")
+        inputs = {"x": x, "t": t}
+        if self._function.batched:
+            inputs = {name: np.asarray(value)[None] for name, value in inputs.items()}
+        point = self._point(entries(self._function(inputs)), t)
+        return interpolate(self._table.__getitem__, self._grid, point)
+
+    def _record(self, recording: Recording, state: State, wanted: Value) -> Value:
+        point = self._point(record_coordinates(recording, self._function, state, wanted), state.t)
+        return interpolate(self._table.__getitem__, self._grid, point)
+
+    def _point(self, coordinates: list[Any], t: Any) -> list[Any]:
+        if len(coordinates) != len(self.axes):
+            raise InputError(f"{self} has {len(self.axes)} coordinates, not {len(coordinates)}.")
+        return coordinates if self.times is None else [t, *coordinates]
+
+    @cached_property
+    def _table(self) -> Table:
+        return Table(self.values)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the table."""
+        from tdmc._plots import importance_figure
+
+        return importance_figure(self.times, self.axes, self.values)
+
+    def __repr__(self) -> str:
+        spans = [f"{axis[0]:.3g} to {axis[-1]:.3g}" for axis in self.axes]
+        time = "" if self.times is None else f", time {self.times[0]:g} to {self.times[-1]:g}"
+        return f"Importance(coordinate {' by '.join(spans)}{time})"

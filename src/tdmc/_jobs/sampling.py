@@ -1,0 +1,116 @@
+"""Add independent families, in stages, until a goal is met or the budget is spent."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._engine.problem import Problem
+from tdmc._errors import InputError, positive, whole
+from tdmc._jobs.run import OutOfBudgetError, Run
+from tdmc._statistics.independent import summarise
+
+DEFAULT_RTOL = 0.05
+DEFAULT_WALKER_STEPS = 10**11
+LEAST_EFFECTIVE = 100  # with fewer, stopping on a small error bar would favour lucky runs
+FIRST_STAGE = 128
+MOST_SAMPLES = 50_000_000  # they are all kept
+BARREN_SAMPLES, BARREN_STEPS = 10**7, 2 * 10**9  # give up after so many without a single score
+
+Precision = Callable[[Array], tuple[float, float]]  # samples -> relative error, effective families
+
+
+def first_column(samples: Array) -> tuple[float, float]:
+    summary = summarise(samples[:, :1])
+    effective = float(summary.effective[0])
+    return (float(summary.stderr[0] / abs(summary.mean[0])) if effective else math.inf), effective
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A number of families, or a relative standard error."""
+
+    walkers: int | None = None
+    rtol: float = DEFAULT_RTOL
+    least_effective: float = LEAST_EFFECTIVE
+
+    @classmethod
+    def of(cls, walkers: int | None, rtol: float | None) -> "Goal":
+        if walkers is not None and rtol is not None:
+            raise InputError("walkers and rtol both say how long to run. Give one of them.")
+        if walkers is not None:
+            return cls(whole("walkers", walkers))
+        if rtol is not None and positive("rtol", rtol) >= 1:
+            raise InputError(f"rtol is a fraction below 1, such as 0.05 for 5 %, not {rtol!r}.")
+        return cls(rtol=DEFAULT_RTOL if rtol is None else float(rtol))
+
+    def budget(self, max_walker_steps: float | None) -> float | None:
+        """A run to a precision has a limit by default, since it might never get there."""
+        unlimited = max_walker_steps is None and self.walkers is None
+        return DEFAULT_WALKER_STEPS if unlimited else max_walker_steps
+
+    def shortfall(self, count: int, error: float, effective: float) -> float:
+        """By what factor `count` families fall short. At most 1 means that the goal is met."""
+        if self.walkers is not None:
+            return self.walkers / count
+        return max((error / self.rtol) ** 2, self.least_effective / (effective or 1e-300))
+
+
+@dataclass
+class Sampled:
+    samples: Array
+    walker_steps: int
+    converged: bool
+
+
+def sample(
+    run: Run,
+    problem: Problem,
+    key: Array,
+    goal: Goal,
+    precision: Precision = first_column,
+    allowance: float = math.inf,
+) -> Sampled:
+    """`allowance` is a limit on walker-steps, besides the run's own budget."""
+    result = Sampled(np.empty((0, problem.compile())), 0, False)
+    size = FIRST_STAGE if goal.walkers is None else min(goal.walkers, FIRST_STAGE)
+    if goal.walkers is not None and run.affordable() == math.inf:
+        size = goal.walkers
+    while size >= 1:
+        count, before = len(result.samples), run.walker_steps
+        run.bar.total = max(run.bar.total, count + size)
+        try:
+            fresh = run.families(problem, key, count, size, allowance - result.walker_steps)
+        except OutOfBudgetError:
+            break
+        result.samples = np.concatenate([result.samples, fresh]) if count else fresh
+        result.walker_steps += run.walker_steps - before
+        count += size
+        error, effective = precision(result.samples)
+        shortfall = goal.shortfall(count, error, effective)
+        settled_at_start = not result.walker_steps and problem.model.start is None
+        result.converged = shortfall <= 1 or (settled_at_start and goal.walkers is None)
+        barren = count >= BARREN_SAMPLES or result.walker_steps >= BARREN_STEPS
+        if result.converged or (goal.walkers is None and not effective and barren):
+            break
+        run.bar.total = count * min(shortfall, 1e3)
+        steps_left = min(run.affordable(), allowance - result.walker_steps)
+        affordable = 0.7 * steps_left * count / max(result.walker_steps, 1)
+        if goal.walkers is None:
+            wanted = min(max(1.05 * shortfall - 1, 0.1) * count, MOST_SAMPLES - count)
+        else:
+            wanted = goal.walkers - count
+        size = int(min(wanted, 3 * count, affordable if affordable > count / 50 else 0))
+    return result
+
+
+def doubt_if_unconverged(run: Run, result: Sampled, goal: Goal) -> None:
+    if not result.converged:
+        aim = f"rtol={goal.rtol:g}" if goal.walkers is None else f"walkers={goal.walkers:,}"
+        run.doubt(
+            f"Unconverged: the run stopped short of {aim}, after {len(result.samples):,} families "
+            f"and {run.walker_steps:.3g} walker-steps. Raise max_walker_steps or max_seconds, or "
+            "steer the walkers better with coordinate."
+        )
