@@ -97,6 +97,13 @@ def test_a_functions_own_bug_keeps_its_type_and_gains_a_place():
 OWN = np.random.default_rng(0)
 
 
+class Shared:
+    rng = np.random.default_rng(0)
+
+    def drift(self, x):
+        return x * (self.rng.random() < 1e-9)
+
+
 class Noisy:
     def __init__(self):
         self.rng = np.random.default_rng(0)
@@ -114,6 +121,8 @@ class Noisy:
         lambda x: math.sin(x) + OWN.integers(2),
         lambda x: np.random.default_rng().normal() if x > 100 else 0.0,
         Noisy(),
+        Shared().drift,
+        lambda x: x + np.random.default_rng().poisson(1e-9),
     ],
 )
 def test_a_function_with_its_own_generator(drift):
@@ -223,6 +232,10 @@ def event(**options):
         (lambda: average(rng="seed"), "rng"),
         (lambda: average(observable=lambda x, v: v), "velocities"),
         (lambda: average(log_weight=lambda x: x), r"log_weight\(x, y\)"),
+        (lambda: average(log_weight=lambda x, k=2: k), "no place for y"),
+        (lambda: average(observable=lambda x: []), "observable.*nothing"),
+        (lambda: average(tdmc.SDE(lambda x: [x[0], x[1:]], 1, dt=1), [1, 2, 3]), "uneven shape"),
+        (lambda: average(tdmc.Markov(tdmc.batched(lambda x, rng: x + rng.normal()))), "same draw"),
         (lambda: average(branching="tickets"), "'ticketed', 'plain'"),
         (lambda: average(branching="systematic"), "controlled"),
         (lambda: average(replicas=4), "normalize"),
@@ -234,7 +247,7 @@ def event(**options):
         (lambda: event(hits=np.isnan, ends_in=np.isnan), "State the event"),
         (lambda: event(ends_in=np.isnan, horizon=None), "horizon"),
         (lambda: event(hits=lambda x: x - 1), "hits.*True or False"),
-        (lambda: event(hits=lambda x: x > 0.1, avoids=lambda x: x > 0.2), "both true"),
+        (lambda: event(hits=lambda x: x > 0.1, avoids=lambda x: x > 0.2), "overlap"),
     ],
 )
 def test_a_bad_argument(call, message):

@@ -1,6 +1,7 @@
 """SDE, Langevin and Markov against the exact moments of their own discrete schemes."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -55,9 +56,15 @@ def test_each_function_gets_its_own_time():
     assert doubling.value == 4
 
 
-def test_a_state_may_be_called_v_or_t():
-    found = average(tdmc.SDE(lambda v: -v, 0, dt=0.5), 1, lambda t: t, 1, 50)
-    assert found.value == 0.25
+def test_t_is_always_the_time_and_v_the_velocity_if_there_is_one():
+    assert average(tdmc.SDE(lambda v: -v, 0, dt=0.5), 1, lambda x: x, 1, 50).value == 0.25
+    assert average(tdmc.SDE(lambda t: t, 0, dt=0.5), 1, lambda x: x, 1, 50).value == 1.25
+    fixed = tdmc.SDE(partial(lambda x, t: t, t=5.0), 0, dt=0.5)
+    assert average(fixed, 0, lambda x: x, 1, 50).value == 5
+    decay = average(fixed, 0, lambda x: 1, 1, log_weight=lambda x, t: -t)
+    assert_estimates(decay, math.exp(-0.5), precision=0.01)
+    free = tdmc.Langevin(lambda x: 0.0, temperature=3, dt=0.1, friction=1)
+    assert_estimates(average(free, 0, lambda v: v * v, 1), 3, precision=0.01)
 
 
 def test_a_horizon_of_zero_averages_over_the_start():
@@ -165,3 +172,39 @@ def test_a_changed_global_is_never_stale():
     assert average(decay, 1, lambda x: x, 0.25, 50).value == 0.75
     rate[0] = 2.0
     assert average(decay, 1, lambda x: x, 0.25, 50).value == 0.5
+
+
+def test_whole_numbers_do_not_wrap_round():
+    assert average(tdmc.Markov(lambda x, rng: x + 1), 99_999, lambda x: x**4, 1, 50).value == 1e20
+
+
+def test_a_boolean_state():
+    def flip(x, rng):
+        return ~x ^ (rng.random(2) < 0.1)
+
+    found = average(tdmc.Markov(flip), [True, False], lambda x: x, 2)
+    assert_estimates(found, np.array([0.82, 0.18]), precision=0.01)
+
+
+def test_a_gillespie_step_and_a_move_of_one_particle():
+    def react(x, rng):
+        rates = np.array([2.0, 1 + 0 * x[0]])
+        return x + MOVES[:2][np.searchsorted(np.cumsum(rates), rng.random() * rates.sum())]
+
+    def nudge(x, rng):
+        y = x.copy()
+        y[rng.integers(3)] += rng.normal(1, 1, size=2)
+        return y
+
+    assert_estimates(average(tdmc.Markov(react), [0, 0], lambda x: x[0], 9), 3, precision=0.01)
+    assert_estimates(
+        average(tdmc.Markov(nudge), np.zeros((3, 2)), lambda x: x, 6), 2, precision=0.01
+    )
+
+
+def test_a_start_on_the_tip_of_a_cone():
+    def potential(x):
+        return (np.sum(x**2) ** 0.5 - 1) ** 2 + (np.arccos(np.clip(x[0] - 1, -1, 1)) - np.pi) ** 2
+
+    still = tdmc.Langevin(potential, temperature=0, dt=0.1)
+    assert average(still, [0, 0], lambda x: 1 + x @ x, 0.1, 50).value == 1

@@ -171,3 +171,27 @@ def test_arrays_made_inside_a_function_need_no_slow_path():
     found = final_states(tdmc.SDE(lambda x: helper(np.asarray(x, float)), 1, dt=0.5), [1, 2])
     wanted = final_states(tdmc.SDE(expected, 1, dt=0.5), [1, 2])
     np.testing.assert_allclose(found.samples, wanted.samples, atol=1e-13)
+
+
+def test_a_rare_fraction_is_not_truncated_in_an_integer_state():
+    def step(x, rng):
+        y = x.copy()
+        y[0] += math.exp(-1 - y[1]) if rng.random() < 0.002 else 0
+        return y
+
+    with pytest.warns(tdmc.SpeedWarning):
+        found = tdmc.expectation(
+            tdmc.Markov(step), [0, 0], np.sum, horizon=100, walkers=1000, rng=0
+        )
+    assert_estimates(found, 0.2 / math.e, precision=0.1)
+
+
+def test_a_refusal_swallowed_on_one_branch():
+    def drift(x):
+        try:
+            return np.ones(2) if x[0] < 1.5 else np.linalg.solve(np.diag(x), np.ones(2))
+        except Exception:
+            return np.zeros(2)
+
+    with pytest.warns(tdmc.SpeedWarning, match="solve"):
+        assert final_states(tdmc.SDE(drift, 0, dt=1), [1, 1], horizon=2).value[0] == 2.5

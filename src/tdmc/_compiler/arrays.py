@@ -103,6 +103,8 @@ def matmul(left: Any, right: Any) -> Any:
     left, right = plain(left), plain(right)
     if not left.ndim or not right.ndim or left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
         raise ValueError(f"matmul: the shapes {left.shape} and {right.shape} do not match")
+    if all(map(is_flag, entries(left) + entries(right))):  # NumPy gives "or", not a count
+        raise UntraceableError("it multiplies two matrices of conditions", "Make one a float")
     rows = np.atleast_2d(left)[..., :, None, :]
     columns = (right[None] if right.ndim == 1 else right.swapaxes(-1, -2))[..., None, :, :]
 
@@ -149,6 +151,10 @@ def call_ufunc(ufunc: np.ufunc, method: str, args: Any, options: dict[str, Any])
         result = symbolic(each(*map(plain, args), **options))
     if target is None:
         return result
+    if getattr(target, "picked_from", None):  # x[i] += ..., where i differs between walkers
+        array, key = target.picked_from
+        array[key] = result
+        return array[key]
     plain(target)[...] = plain(result)
     return target
 
@@ -219,6 +225,7 @@ class SymbolicArray(np.ndarray[Any, Any]):
         if isinstance(chosen, np.ndarray):
             # NumPy would give a view, and a write to this copy would be lost.
             chosen.flags.writeable = False
+            chosen.picked_from = self, key  # type: ignore[attr-defined]
         return chosen
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -240,9 +247,9 @@ class SymbolicArray(np.ndarray[Any, Any]):
         rules = {"b": flag, "i": RULES["trunc"], "f": real, "O": lambda entry: entry}
         return elementwise(rules[kind.kind], self)
 
-    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Any:  # type: ignore[override]
+    def mean(self, axis: Any = None, dtype: Any = float, *, keepdims: bool = False) -> Any:  # type: ignore[override]
         return along(lambda line: total(line) / (len(line) or math.nan), self, axis, keepdims)
 
     argmin, argmax = _through_numpy("argmin"), _through_numpy("argmax")
-    dot, round = _through_numpy("dot"), _through_numpy("round")
+    clip, dot, round = _through_numpy("clip"), _through_numpy("dot"), _through_numpy("round")
     std, var = _through_numpy("std"), _through_numpy("var")

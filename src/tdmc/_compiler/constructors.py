@@ -17,19 +17,28 @@ from tdmc._compiler.arrays import SymbolicArray, has_nodes, plain
 def _converting(function: Callable[..., Any]) -> Callable[..., Any]:
     def convert(values: Any, dtype: Any = None, **options: Any) -> Any:
         if not has_nodes(values) and not isinstance(values, SymbolicArray):
-            return function(values, dtype, **options)
+            return _opened(function(values, dtype, **options), copied=function is np.array)
         array = function(values, object, **options).view(SymbolicArray)
         return array if dtype is None or np.dtype(dtype) == float else array.astype(dtype)
 
     return convert
 
 
-def _filling(function: Callable[..., Any]) -> Callable[..., Any]:
-    def fill(*args: Any, **options: Any) -> Any:
-        array = function(*args, **options)
-        return plain(array).view(SymbolicArray) if array.dtype == float else array
+def _opened(array: Any, *, copied: bool = True) -> Any:
+    """A new array of floats, as one that nodes can be stored in."""
+    return plain(array).view(SymbolicArray) if copied and array.dtype == float else array
 
-    return fill
+
+def _filling(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *args, **options: _opened(function(*args, **options))
+
+
+def _taking_lists(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(first: Any, *args: Any, **options: Any) -> Any:
+        listed = isinstance(first, list | tuple) and has_nodes(first)
+        return function(plain(first).view(SymbolicArray) if listed else first, *args, **options)
+
+    return call
 
 
 class _NumPy:
@@ -38,7 +47,11 @@ class _NumPy:
     ones, full = staticmethod(_filling(np.ones)), staticmethod(_filling(np.full))
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(np, name)
+        found = getattr(np, name)
+        of_one_array = (
+            name in ("sum", "prod", "min", "max", "mean") or getattr(found, "nin", 0) == 1
+        )
+        return _taking_lists(found) if of_one_array else found
 
 
 def global_names(code: CodeType) -> Iterator[str]:
@@ -55,6 +68,8 @@ def rebound(thing: Any, copies: dict[int, Any] | None = None) -> Any:
         return copies[id(thing)]
     if isinstance(thing, MethodType):
         return MethodType(rebound(thing.__func__, copies), thing.__self__)
+    if len(copies) == 1 and isinstance(getattr(type(thing), "__call__", None), FunctionType):  # noqa: B004
+        return rebound(thing.__call__, copies)
     if isinstance(thing, partial):
         return partial(rebound(thing.func, copies), *thing.args, **thing.keywords)
     if not isinstance(thing, FunctionType) or str(thing.__module__).startswith(("numpy", "scipy")):

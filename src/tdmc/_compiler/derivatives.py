@@ -48,8 +48,8 @@ _UNARY: dict[str, Callable[[Value, Value], Term]] = {
     "sin": lambda x, y: Term(1, np.cos(x)),
     "cos": lambda x, y: Term(-1, np.sin(x)),
     "tan": lambda x, y: Term(1, 1 + y**2),
-    "arcsin": lambda x, y: Term(1, ((1 - x) * (1 + x)) ** -0.5),
-    "arccos": lambda x, y: Term(-1, ((1 - x) * (1 + x)) ** -0.5),
+    "arcsin": lambda x, y: Term(1, ((1 - x) * (1 + x)) ** -0.5, abs(x) != 1),
+    "arccos": lambda x, y: Term(-1, ((1 - x) * (1 + x)) ** -0.5, abs(x) != 1),  # a straight bond
     "arctan": lambda x, y: Term(1, _over(1 + x**2)),
     "sinh": lambda x, y: Term(1, np.cosh(x)),
     "cosh": lambda x, y: Term(1, np.sinh(x)),
@@ -140,7 +140,7 @@ def gradient(output: Value, inputs: Sequence[Node], others: Sequence[Node] = ())
             for position, arg in enumerate(node.args):
                 if isinstance(arg, Node) and arg.id in varying:
                     term = _product(adjoint, _partial(node, position))
-                    if node.op == "sqrt":
+                    if node.op == "sqrt" or (node.op == "half_power" and node.detail > 0):
                         # At the tip of a cone, such as |x| at 0, take the slope to be 0.
                         term = _product(term, Term(1, None, node != 0))
                     adjoints.setdefault(arg.id, []).append(term)

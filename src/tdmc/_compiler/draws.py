@@ -174,7 +174,7 @@ class Generator:
             raise ValueError("a and p must have the same size")
         p = elementwise(real, p)
         bounds = np.cumsum(p)
-        valid = np.all(p >= 0) & (abs(bounds[-1] - 1) < 1e-8)
+        valid = np.all(p >= 0) & (abs(bounds[-1] - 1) < 1.5e-8)
         self._checked(p, valid, "probabilities that are negative or do not add up to 1")
 
         def draw() -> Value:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numbers
+import threading
 from collections.abc import Callable, Container, Hashable, Iterable
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,12 +19,16 @@ SPECIAL = {"erf", "erfc", "gamma", "gammaln"}
 LARGEST_UNROLLED_POWER = 32  # beyond it, repeated products lose more digits than `power` does
 
 
+refusals = threading.local()
+
+
 class UntraceableError(Exception):
     """The function does something that a straight-line graph cannot record."""
 
     def __init__(self, reason: str, cure: str = "") -> None:
         super().__init__(reason)
         self.cure = cure
+        refusals.latest = self  # kept, because a `try` in the user's function may swallow it
 
 
 class TooLargeError(UntraceableError):
@@ -38,16 +43,18 @@ class Graph:
         self.decide: Callable[[Node], bool] | None = None  # answers `if`; see trace.py
         self.path: Value = True  # where the line now running is reached
         self.requirements: list[tuple[Value, str]] = []
-        self.refusal: UntraceableError | None = None
-        self.size_limit = np.inf
+        self.operations_left = np.inf
 
     def node(self, op: str, *args: Value, kind: str = "real", detail: Hashable = None) -> Node:
         key = (op, detail, *[a.id if isinstance(a, Node) else a.hex() for a in args])
+        self.operations_left -= 1
+        if self.operations_left < 0:
+            raise TooLargeError(
+                "it has too many operations, counting those on each way through its branches",
+                "Use np.where for any `if` inside a loop",
+            )
         node = self.nodes.get(key)
         if node is None:
-            if len(self.nodes) > self.size_limit:
-                self.refusal = TooLargeError("it has too many operations")
-                raise self.refusal
             node = self.nodes[key] = Node(self, op, args, kind, detail)
         return node
 
@@ -56,11 +63,6 @@ class Graph:
         holds = apply("logical_or", apply("logical_not", self.path), condition)
         if holds is not True:
             self.requirements.append((holds, problem))
-
-    def refuse(self, reason: str, cure: str) -> NoReturn:
-        # Kept, because a `try` in the user's function may swallow the exception.
-        self.refusal = UntraceableError(reason, cure)
-        raise self.refusal
 
 
 def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Any], Any]:
@@ -133,7 +135,7 @@ class Node:
         if self.kind == "flag":
             return int(bool(self))
         if self.choices is None:
-            self.graph.refuse(
+            raise UntraceableError(
                 "it uses the state as a Python int, or to index a fixed array",
                 "Use np.floor for int(), and np.choose(index, table) for table[index]",
             )
@@ -141,7 +143,7 @@ class Node:
 
     def __float__(self) -> float:
         if self.kind != "flag" and self.choices is None:
-            self.graph.refuse(
+            raise UntraceableError(
                 "it turns the state into a Python float",
                 "Use np.exp and its like for math.exp, leave out float(), and store into an array "
                 "from np.zeros_like(x)",
@@ -149,7 +151,7 @@ class Node:
         return float(self.__index__())
 
     def __hash__(self) -> int:
-        self.graph.refuse("it looks the state up in a set or dict", "Compare with == instead")
+        raise UntraceableError("it looks the state up in a set or dict", "Compare with == instead")
 
     def __copy__(self) -> Node:
         return self
@@ -170,6 +172,9 @@ class Node:
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(_arrays.plain(self).view(_arrays.SymbolicArray), name)
+
+
+numbers.Number.register(Node)  # for np.isscalar
 
 
 def is_flag(value: Value) -> bool:

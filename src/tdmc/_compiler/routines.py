@@ -20,7 +20,7 @@ from tdmc._compiler.arrays import (
     symbolic,
     total,
 )
-from tdmc._compiler.graph import Node, Table, UntraceableError, Value, apply, real, where
+from tdmc._compiler.graph import Node, Table, UntraceableError, Value, apply, is_flag, real, where
 
 # NumPy's own code for these is right on arrays of objects. It is not for all: np.nan_to_num
 # returns them untouched. So what is not listed in this file is refused.
@@ -32,7 +32,7 @@ UNCHANGED = {
     *("roll", "flip", "fliplr", "flipud", "rot90", "tile", "repeat", "pad", "take", "unstack"),
     *("diag", "diagonal", "trace", "triu", "tril", "fill_diagonal", "triu_indices_from"),
     *("sum", "prod", "min", "max", "amin", "amax", "ptp", "any", "all", "cumsum", "cumprod"),
-    *("diff", "outer", "inner", "kron", "cross", "tensordot", "einsum", "polyval", "trapezoid"),
+    *("outer", "inner", "kron", "cross", "tensordot", "einsum", "polyval", "trapezoid"),
 }
 
 
@@ -145,6 +145,12 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
     return elementwise(rule, x)
 
 
+def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+    if all(map(is_flag, entries(a))):
+        raise UntraceableError("it takes np.diff of conditions", "Compare x[1:] != x[:-1]")
+    return symbolic(np.diff(plain(a), n, axis, **{name: plain(end) for name, end in ends.items()}))
+
+
 def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
     def rule(point: Value) -> Value:
         place = np.sum(np.less(a, point) if side == "left" else np.less_equal(a, point))
@@ -196,7 +202,7 @@ ROUTINES: dict[str, Callable[..., Any]] = {
     "norm": _norm,
     "dot": _dot,
     "vdot": lambda a, b: matmul(entries(a), entries(b)),
-    "mean": lambda a, axis=None, *, keepdims=False: _as_array(a).mean(axis, keepdims=keepdims),
+    "mean": lambda a, *args, **options: _as_array(a).mean(*args, **options),
     "average": _average,
     "var": _var,
     "std": lambda *args, **options: np.sqrt(_var(*args, **options)),
@@ -207,6 +213,7 @@ ROUTINES: dict[str, Callable[..., Any]] = {
     "select": _select,
     "choose": _choose,
     "interp": _interp,
+    "diff": _diff,
     "searchsorted": _searchsorted,
     "isclose": _isclose,
     "allclose": lambda *args, **options: np.all(_isclose(*args, **options)),

@@ -17,10 +17,11 @@ from tdmc._compiler.graph import (
     is_flag,
     numpy_function,
     real,
+    refusals,
     where,
 )
 
-MOST_PATHS = 1024
+MOST_PATHS = 256
 MOST_DECISIONS = 128  # along one path; more means a loop that ends on the state
 MOST_OPERATIONS = 200_000
 DISCONTINUOUS = {*COMPARISONS, "floor", "ceil", "trunc", "rint", "fmod", "lookup"}
@@ -49,42 +50,54 @@ def trace(graph: Graph, run: Callable[[], Any]) -> Array:
                 return answer
         if reached == len(decisions):
             if reached >= MOST_DECISIONS or paths >= MOST_PATHS:
-                graph.refuse(
+                raise UntraceableError(
                     "it loops, or branches too often, on the state",
                     "Loop a fixed number of times, and use np.where, np.minimum or np.maximum",
                 )
             decisions.append((condition, True))
         expected, answer = decisions[reached]
         if expected is not condition:
-            graph.refuse("it does something different each time it is called", "")
+            raise UntraceableError("it does something different each time it is called", "")
         reached += 1
         graph.path = apply("logical_and", graph.path, condition if answer else ~condition)
         return answer
 
-    def explore(depth: int) -> Array:
-        """Merge the paths that begin with the first `depth` decisions."""
+    def explore(depth: int) -> Array | None:
+        """Merge the paths that begin with the first `depth` decisions. None if all are errors."""
         nonlocal reached, paths
         reached, paths, graph.path = 0, paths + 1, True
-        result = _numbers(run())
-        if graph.refusal is not None:
-            raise graph.refusal
+        try:
+            result: Array | None = _numbers(run())
+        except IndexError:
+            if not decisions:
+                raise
+            # Such as one past the end of a searchsorted: an error only if a walker gets there.
+            graph.require(False, "used an index that is out of range")
+            result = None
+        if refusals.latest is not None:
+            raise refusals.latest
         while len(decisions) > depth:
             condition, _ = decisions[-1]
             decisions[-1] = (condition, False)
             other = explore(len(decisions))
             decisions.pop()
-            if other.shape != result.shape:
+            if result is None or other is None:
+                result = other if result is None else result
+            elif other.shape != result.shape:
                 raise UntraceableError("its branches return different shapes")
-            result = plain(elementwise(where, condition, result, other))
+            else:
+                result = plain(elementwise(where, condition, result, other))
         return result
 
-    graph.decide, graph.refusal = decide, None
-    graph.size_limit = len(graph.nodes) + MOST_OPERATIONS
+    graph.decide, graph.operations_left, refusals.latest = decide, MOST_OPERATIONS, None
     try:
         with np.errstate(all="ignore"):
-            return explore(0)
+            result = explore(0)
     finally:
-        graph.decide, graph.path, graph.size_limit = None, True, np.inf
+        graph.decide, graph.path, graph.operations_left = None, True, np.inf
+    if result is None:
+        raise IndexError("an index is out of range on every branch")
+    return result
 
 
 def _numbers(result: Any) -> Array:

@@ -1,9 +1,9 @@
 """One call of a user's function inside a kernel: traced if it can be, else on the slow path."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,29 +16,38 @@ from tdmc._compiler.kernel import call_out
 from tdmc._compiler.trace import arguments, interpret, keep_ties, trace
 from tdmc._dynamics.function import ModelFunction, fault
 from tdmc._dynamics.model import Model, attempt
-from tdmc._dynamics.purity import moves_a_generator
+from tdmc._dynamics.purity import asks_for_entropy, moves_a_generator
 from tdmc._dynamics.slow_path import (
     Inputs,
     Shape,
     SlowCall,
     SlowGradient,
-    evaluate,
     fits,
     wrong_shape,
 )
 from tdmc._errors import InputError, ModelError
 
-STATES = ("x", "y", "v")
+Slow = TypeVar("Slow", bound=SlowCall)
 CHEAP_TO_TRACE_AGAIN = 5000  # nodes
 
 
 class Call:
-    """`inputs` holds the nodes for each parameter, by name. The time `t` is always among them."""
+    """`inputs` holds the nodes for each parameter, by name. The time `t` is always among them.
+
+    `data` names the inputs that are not states, such as an observation.
+    """
 
     def __init__(
-        self, model: Model, stream: Stream, function: ModelFunction, inputs: Mapping[str, Any]
+        self,
+        model: Model,
+        stream: Stream,
+        function: ModelFunction,
+        inputs: Mapping[str, Any],
+        data: Container[str] = (),
     ) -> None:
-        if "v" in function.needs and inputs.get("v") is None:
+        if inputs.get("v") is not None:
+            function = function.with_velocities()
+        elif "v" in function.needs:
             raise InputError(
                 f"{function} has a parameter named v, but these walkers have no velocities. "
                 "Rename it, or give Langevin a friction."
@@ -51,16 +60,17 @@ class Call:
         self.args = {
             name: arguments(self.graph, value, name)
             for name, value in inputs.items()
-            if name in function.needs or name == "t"
+            if name in (*function.needs, "t", "x") and value is not None
         }
+        self.states = [name for name in ("x", "y") if name in self.args and name not in data]
         self.nodes: list[Node] = [node for arg in self.args.values() for node in arg.flat]
 
     def value(self, shape: Shape | None, wanted: Value, *, exact: bool = False) -> Array:
         """The result, of `shape` if that is given. The slow path skips walkers not `wanted`."""
         result = self._traced(shape, differenced=False)
         if result is None:
-            shape = self._slow_example(shape).shape if shape is None else shape
-            return self._call_out(SlowCall(self.function, *self._layout(), shape), wanted)
+            shape = self._slow_example().shape if shape is None else shape
+            return self._call_out(self._slow(SlowCall, shape), wanted)
         keep_ties(result.flat, self.nodes, everywhere=exact)
         return result
 
@@ -74,16 +84,16 @@ class Call:
                 return plain(slopes).reshape(self.model.shape)
             except UntraceableError as error:
                 self.model.give_up_on(self.function, error, differenced=True)
-        differences = SlowGradient(self.function, *self._layout(), self.model.shape)
-        example = attempt(lambda: self._slow_example(()))
+        differences = self._slow(SlowGradient, self.model.shape)
+        example = attempt(self._slow_example)
         if isinstance(example, np.ndarray) and example.dtype.kind == "f":
             differences.precision = max(differences.precision, float(np.finfo(example.dtype).eps))
         differences.scale = scale
         return self._call_out(differences, True)
 
-    def _layout(self) -> tuple[dict[str, Shape], dict[str, np.dtype[Any]]]:
+    def _slow(self, kind: type[Slow], shape: Shape) -> Slow:
         shapes = {name: arg.shape for name, arg in self.args.items()}
-        return shapes, {name: self.model.dtype for name in STATES if name in self.args}
+        return kind(self.function, shapes, self.states, self.model.dtype, shape)
 
     def _call_out(self, slow: SlowCall, wanted: Value) -> Array:
         seed = self.stream.generator().words(3) if self.draws else []
@@ -95,7 +105,7 @@ class Call:
         """Plain NumPy inputs: the start, or with a `shift` a state of no special symmetry."""
         inputs: Inputs = {}
         for k, (name, arg) in enumerate(self.args.items()):
-            value = self.model.example if name in ("x", "y") else np.zeros(arg.shape)
+            value = self.model.example if name in self.states else np.zeros(arg.shape)
             if shift:
                 ripple = shift * np.sin(np.arange(arg.size) + k + 1.0).reshape(arg.shape) ** 2
                 whole = value.dtype.kind != "f"
@@ -103,22 +113,33 @@ class Call:
                     ripple > shift / 2 if whole else ripple * (np.abs(value).max() or 1)
                 )
             inputs[name] = np.array(value)[()]
-        return inputs | ({"rng": np.random.default_rng(0)} if self.draws else {})
+        return inputs
 
-    def _slow_example(self, shape: Shape | None) -> Array:
-        inputs = self._example()
+    def _run(self, inputs: Inputs, copies: int = 2, seed: int = 0) -> Array:
+        """The function's results for some copies of one walker."""
+        copies = copies if self.function.batched else 1
+        batch = {name: np.stack([inputs[name]] * copies) for name in self.args}
+        seeds = np.random.SeedSequence(seed).generate_state(3, np.uint64)[: 3 * self.draws]
         with np.errstate(all="ignore"):
-            if not self.function.batched:
-                return evaluate(self.function, inputs)
-            batch = {name: np.stack([inputs[name]] * 2) for name in self.args}
-            result = evaluate(self.function, inputs | batch)
-        if result.shape[:1] != (2,):
-            raise wrong_shape(self.function, result.shape, (2, *(shape or ())), inputs)
-        return np.asarray(result[0])
+            return self._slow(SlowCall, ()).call(batch, np.tile(seeds, (copies, 1)), None)
+
+    def _slow_example(self) -> Array:
+        return np.asarray(self._run(self._example())[0])
+
+    def _vet_batched(self) -> None:
+        first, second = (attempt(partial(self._run, self._example(), 64, seed)) for seed in (0, 1))
+        runs = [run for run in (first, second) if isinstance(run, np.ndarray)]
+        if len(runs) == 2 and (first != second).any() and all((r == r[0]).all() for r in runs):
+            cure = "Draw one for each walker, as with rng.normal(size=x.shape)"
+            raise fault(
+                self.function, "gives all walkers the same draw", 0, self.model.example, cure
+            )
 
     def _trace(self) -> Array:
         def run(stand_in: Any) -> Any:
             inputs = {name: symbolic(arg.copy()) for name, arg in self.args.items()}
+            if self.model.dtype == bool:
+                inputs |= {name: inputs[name] != 0 for name in self.states}
             return self.function(inputs | {"rng": self.stream.generator(self.first_word)}, stand_in)
 
         self.graph.requirements.clear()
@@ -132,6 +153,8 @@ class Call:
 
     def _traced(self, shape: Shape | None, *, differenced: bool) -> Array | None:
         key = id(self.function.function)
+        if self.function.batched and self.draws:
+            self._vet_batched()
         if self.function.batched or key in self.model.untraceable:
             return None
         result = attempt(self._trace) if key in self.model.vetted else self._vet()
@@ -140,6 +163,8 @@ class Call:
             self.graph.requirements.clear()
             self.model.give_up_on(self.function, result, differenced=differenced)
             return None
+        if not result.size:
+            raise fault(self.function, "returned nothing", 0, self.model.example, "Return a number")
         if shape is None:
             return result
         if not result.shape and math.prod(shape) > 1 and not self._depends_on_state(result):
@@ -158,13 +183,14 @@ class Call:
         outcomes: list[Any] = []
 
         def run() -> None:
-            outcomes[:] = attempt(self._trace), attempt(lambda: self._slow_example(None))
+            outcomes[:] = attempt(self._trace), attempt(self._slow_example)
 
         size = len(self.graph.nodes)
         impure = moves_a_generator(self.function.function, run)
         traced, ran = outcomes
         if isinstance(ran, np.ndarray):
-            again = attempt(lambda: self._slow_example(None))
+            impure |= asks_for_entropy(lambda: outcomes.append(attempt(self._slow_example)))
+            again = outcomes[-1] if len(outcomes) > 2 else attempt(self._slow_example)
             impure |= isinstance(again, np.ndarray) and not _close(ran, again, 1e-12)
         if isinstance(traced, np.ndarray) and len(self.graph.nodes) < size + CHEAP_TO_TRACE_AGAIN:
             impure |= _identity(attempt(self._trace)) != _identity(traced)
@@ -191,7 +217,7 @@ class Call:
     def _agrees(self, traced: Array, shift: float) -> bool:
         inputs = self._example(shift)
         values = [float(value) for name in self.args for value in np.ravel(inputs[name])]
-        expected = attempt(lambda: evaluate(self.function, inputs))
+        expected = attempt(lambda: np.asarray(self._run(inputs)[0]))
         if isinstance(expected, Exception):
             return True  # the walkers may never come here
         known = {node.id: value for node, value in zip(self.nodes, values, strict=True)}

@@ -1,5 +1,7 @@
 """A user's function, with what its signature asks for."""
 
+import contextlib
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial, update_wrapper
@@ -39,51 +41,67 @@ class ModelFunction:
     """Calls `function` with `parameters` in order, and with `t` and `v` if it names them."""
 
     def __init__(self, name: str, function: Any, parameters: tuple[str, ...] = ("x",)) -> None:
-        self.name, self.parameters = name, parameters
+        self.name, self.parameters, self._problem = name, parameters, ""
         self.batched = isinstance(function, Batched)
         self.function = function.function if self.batched else function
         if not callable(function):
             raise InputError(f"{name} must be a function {self.usage}, not {function!r}.")
-        self._positional, self._named = self._bind()
-        self.needs = (*self._positional, *self._named)
+        self._bind(velocities=False)
+
+    def with_velocities(self) -> "ModelFunction":
+        twin = copy.copy(self)
+        twin._bind(velocities=True)
+        return twin
 
     @property
     def usage(self) -> str:
         return f"{self.name}({', '.join(self.parameters)})"
 
-    def _bind(self) -> tuple[list[str], list[str]]:
-        try:
+    def _bind(self, *, velocities: bool) -> None:
+        self._positional = list(self.parameters)
+        self._named: list[str] = []
+        with contextlib.suppress(TypeError, ValueError):  # compiled functions may have no signature
             signature = inspect.signature(self.function)
-        except (TypeError, ValueError):  # compiled functions often have none
-            return list(self.parameters), []
-        everything = signature.parameters.values()
-        slots = [
-            p.name for p in everything if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        ]
-        extras = [name for name in OPTIONAL if name in signature.parameters]
-        variadic = any(p.kind == p.VAR_POSITIONAL for p in everything)
-        for name in reversed(OPTIONAL):  # `lambda v: -v` calls its state v
-            if (
-                name in slots
-                and len(set(slots) - set(extras)) < len(self.parameters)
-                and not variadic
-            ):
-                extras.remove(name)
-        positional, waiting = [], list(self.parameters)
-        for slot in slots:
-            if slot not in extras and not waiting:
-                break
-            positional.append(slot if slot in extras else waiting.pop(0))
-        positional += waiting
-        named = [name for name in extras if name not in positional]
-        try:
-            signature.bind(*positional, **dict.fromkeys(named))
-        except TypeError as error:
+            self._match(signature.parameters, velocities)
+            try:
+                signature.bind(*self._positional, **dict.fromkeys(self._named))
+            except TypeError as error:
+                self._problem = str(error)
+        if self._problem:
             raise InputError(
-                f"{self} cannot be called as {self.usage}: {error}. Besides those, it may take "
-                "the time as `t` and the velocities as `v`."
-            ) from None
-        return positional, named
+                f"{self} cannot be called as {self.usage}: {self._problem}. Besides those, it may "
+                "take the time as `t` and the velocities as `v`."
+            )
+        self.needs = (*self._positional, *self._named)
+
+    def _match(self, declared: Mapping[str, inspect.Parameter], velocities: bool) -> None:
+        slots = [name for name, p in declared.items() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        variadic = any(p.kind == p.VAR_POSITIONAL for p in declared.values())
+        fixed = getattr(self.function, "keywords", ())  # by functools.partial
+        extras = [name for name in OPTIONAL if name in declared and name not in fixed]
+        short = len(set(slots) - set(extras)) < len(self.parameters) and not variadic
+        if "v" in slots and short and not velocities:
+            extras.remove("v")  # `lambda v: -v` calls its state v
+        self._positional, waiting = [], list(self.parameters)
+        for slot in slots:
+            if slot in extras:
+                self._positional.append(slot)
+            elif waiting and (
+                slot in waiting
+                or len(waiting) == len(self.parameters)
+                or declared[slot].default is declared[slot].empty
+            ):
+                self._positional.append(
+                    waiting.pop(waiting.index(slot) if short and slot in waiting else 0)
+                )
+            else:
+                break
+        # A function of the time or the velocities need not take the rest.
+        if waiting and variadic:
+            self._positional += waiting
+        elif waiting and not extras:
+            self._problem = f"it has no place for {waiting[0]}"
+        self._named = [name for name in extras if name not in self._positional]
 
     def __call__(self, inputs: Mapping[str, Any], stand_in: Any = None) -> Any:
         args = [inputs[name] for name in self._positional]

@@ -50,7 +50,7 @@ class Langevin(Dynamics):
             raise InputError(f"masses must be positive, not {masses!r}.")
         if friction is not None:
             # The force that ends one step begins the next, if it depends on the position alone.
-            reusable = self._source.needs == ("x",)
+            reusable = self._source.with_velocities().needs == ("x",)
             self.carries = ("x", "v", "force") if reusable else ("x", "v")
 
     def _force(self, recording: Recording, state: State) -> Any:

@@ -31,20 +31,23 @@ class Markov(Dynamics):
         if example.dtype.kind == "f":
             return np.dtype(float)
         x, rng = example.astype(float), np.random.default_rng(0)
+        if example.dtype == bool:
+            after = attempt(partial(self._try_step, example.copy(), 0.0, rng))
+            if isinstance(after, np.ndarray) and after.dtype.kind == "b":
+                return np.dtype(bool)
         for k in range(TRIAL_STEPS):
             after = attempt(partial(self._try_step, x.copy(), self.time(float(k)), rng))
             if isinstance(after, Exception) or after.size != x.size:
                 break  # floats will not do as indices
-            x = after.reshape(x.shape)
+            x = after.reshape(x.shape).astype(float)
             if (x != np.rint(x)).any():
                 return np.dtype(float)
-        binary = example.dtype.kind == "b" and np.isin(x, (0, 1)).all()
-        return np.dtype(bool if binary else np.int64)
+        return np.dtype(np.int64)
 
     def _try_step(self, x: Array, t: float, rng: np.random.Generator) -> Array:
         index = np.newaxis if self._step.batched else ()
         inputs = {"x": x[index], "t": np.array(t)[index], "rng": rng}
-        return np.asarray(self._step(inputs), dtype=float)
+        return np.asarray(np.multiply(self._step(inputs), True))  # fails unless it gave numbers
 
     def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         # Rounded as NumPy would, since a chain on a lattice meets its thresholds exactly.

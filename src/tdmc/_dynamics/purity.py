@@ -2,6 +2,7 @@
 
 import pickle
 import random
+import sys
 from collections.abc import Callable
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
@@ -12,23 +13,34 @@ import numpy as np
 from tdmc._compiler.constructors import global_names
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+_LIBRARIES = ("builtins", "numpy", "scipy", "tdmc")
 _MOST_OBJECTS = 2000  # this search is a safety net; a test on repeated results backs it up
 
 
 def _references(thing: Any) -> list[Any]:
+    owner = thing if isinstance(thing, FunctionType | type) else None
+    if str(getattr(owner, "__module__", "")).partition(".")[0] in _LIBRARIES:
+        return []
     if isinstance(thing, FunctionType):
         used = [thing.__globals__.get(name) for name in global_names(thing.__code__)]
+        names = list(global_names(thing.__code__))
+        modules = [vars(other) for other in used if isinstance(other, ModuleType)]
+        used += [module.get(name) for module in modules for name in names]
         return [*used, thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
     if isinstance(thing, partial):
         return [thing.func, thing.args, thing.keywords]
     if isinstance(thing, dict | list | tuple):
         return list(thing.values() if isinstance(thing, dict) else thing)[:100]
-    if isinstance(thing, ModuleType | type):
+    if isinstance(thing, ModuleType):
         return []
+    if isinstance(thing, type):
+        return [dict(vars(thing)), thing.__bases__]
     if isinstance(thing, MethodType):
         return [thing.__self__, thing.__func__]
     try:
-        return [thing.cell_contents] if type(thing).__name__ == "cell" else [vars(thing)]
+        return (
+            [thing.cell_contents] if type(thing).__name__ == "cell" else [vars(thing), type(thing)]
+        )
     except (TypeError, ValueError):
         return [getattr(thing, "__self__", None)]
 
@@ -58,3 +70,17 @@ def moves_a_generator(function: Any, run: Callable[[], object]) -> bool:
         if states() == before:
             return False
     return True
+
+
+def asks_for_entropy(run: Callable[[], object]) -> bool:
+    """Whether `run` makes a generator without a seed, which then asks the system for one."""
+    asked: list[str] = []
+    if sys.getprofile() is not None:
+        return False  # a profiler is at work, and must be left alone
+    wanted = random.SystemRandom.getrandbits.__code__
+    sys.setprofile(lambda frame, event, _: asked.append(event) if frame.f_code is wanted else None)
+    try:
+        run()
+    finally:
+        sys.setprofile(None)
+    return bool(asked)

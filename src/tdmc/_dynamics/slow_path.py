@@ -1,7 +1,7 @@
 """Call a function that was not traced: walker by walker, or all at once if it is batched."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ def evaluate(function: ModelFunction, inputs: Inputs) -> Array:
     if function.batched:
         time, state = time[0], None if state is None else state[0]
     try:
-        result = np.asarray(function(inputs))
+        result = function(inputs)
     except Exception as error:
         domain = isinstance(error, ValueError) and str(error).startswith(("math ", "expected a "))
         if isinstance(error, ArithmeticError) or domain:
@@ -41,10 +41,15 @@ def evaluate(function: ModelFunction, inputs: Inputs) -> Array:
         which = ", the first of a batch" if function.batched else ""
         error.add_note(f"Raised by {function} {place(time, state)}{which}.")
         raise
+    try:
+        result = np.asarray(result)
+    except ValueError:
+        cure = "It must return one array"
+        raise fault(function, "returned parts of uneven shape", time, state, cure) from None
     if result.dtype.kind not in "biuf":
         found = repr(result.item()) if result.size == 1 else f"an array of {result.dtype}"
         raise fault(function, f"returned {found}", time, state, "It must return real numbers")
-    return result
+    return np.asarray(result)
 
 
 class SlowCall:
@@ -57,10 +62,12 @@ class SlowCall:
         self,
         function: ModelFunction,
         shapes: Mapping[str, Shape],
-        whole: Mapping[str, np.dtype[Any]],
+        states: Sequence[str],
+        dtype: np.dtype[Any],
         result_shape: Shape,
     ) -> None:
-        self.function, self.shapes, self.whole = function, shapes, whole
+        self.function, self.shapes, self.states, self.dtype = function, shapes, states, dtype
+        self._needs_dtype = dtype.kind == "b"
         self.result_shape = result_shape
 
     def __call__(self, table: Array) -> Array:
@@ -68,13 +75,13 @@ class SlowCall:
         wanted = table[:, 0] == 1
         for name, shape in self.shapes.items():
             part = table[:, column : column + math.prod(shape)]
-            if name in self.whole:  # a broken state is reported by the kernel, with its cause
+            if name in (
+                *self.states,
+                "v",
+            ):  # a broken state is reported by the kernel, with its cause
                 wanted &= np.isfinite(part).all(axis=1)
             columns[name], column = part.reshape(-1, *shape), column + part.shape[1]
         inputs = {name: part[wanted] for name, part in columns.items()}
-        for name, dtype in self.whole.items():
-            if dtype.kind != "f" and (inputs[name] == np.rint(inputs[name])).all():
-                inputs[name] = inputs[name].astype(dtype)
         results = np.full((len(table), math.prod(self.result_shape)), np.nan)
         if wanted.any():
             with np.errstate(all="ignore"):
@@ -85,9 +92,28 @@ class SlowCall:
     def values(self, inputs: Inputs, seeds: Array) -> Array:
         return self.call(inputs, seeds, self.result_shape)
 
-    def call(self, inputs: Inputs, seeds: Array, shape: Shape) -> Array:
-        if self.function.batched:
-            return self._all_at_once(inputs, seeds, shape)
+    def call(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
+        """Whole numbers go in as floats, as on the fast path, unless the function needs integers.
+
+        Integers would wrap round, and truncate what is stored among them, without a word.
+        """
+        run = self._all_at_once if self.function.batched else self._one_by_one
+        if not self._needs_dtype:
+            try:
+                return run({name: a.astype(float) for name, a in inputs.items()}, seeds, shape)
+            except (TypeError, IndexError):
+                whole = all((inputs[name] % 1 == 0).all() for name in self.states)
+                if self.dtype.kind == "f" or not whole:
+                    raise
+                self._needs_dtype = True
+        states = {name: inputs[name].astype(self.dtype) for name in self.states}
+        if any((states[name] != inputs[name]).any() for name in states):
+            self._needs_dtype = False
+            return self.call(inputs, seeds, shape)
+        with np.errstate(over="raise"):
+            return run(inputs | states, seeds, shape)
+
+    def _one_by_one(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
         rng = np.random.Generator(np.random.SFC64(0))
         results = []
         for seed, *values in zip(seeds, *inputs.values(), strict=True):
@@ -95,19 +121,21 @@ class SlowCall:
             if len(seed):
                 one["rng"] = _reseed(rng, seed)
             result = evaluate(self.function, one)
+            shape = result.shape if shape is None else shape
             if result.shape != shape and not fits(result.shape, shape):
                 raise wrong_shape(self.function, result.shape, shape, one)
             results.append(result.reshape(shape).copy())  # it may reuse its own buffer
         return np.array(results)
 
-    def _all_at_once(self, inputs: Inputs, seeds: Array, shape: Shape) -> Array:
+    def _all_at_once(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
         first = {name: values[0] for name, values in inputs.items()}
         if seeds.size:
             inputs = {**inputs, "rng": _reseed(np.random.Generator(np.random.SFC64(0)), seeds[0])}
         result = evaluate(self.function, inputs)
+        shape = result.shape[1:] if shape is None else shape
         if result.shape[:1] != (len(seeds),) or not fits(result.shape[1:], shape):
             raise wrong_shape(self.function, result.shape, (len(seeds), *shape), first)
-        return np.array(result.reshape(len(seeds), *shape))
+        return np.array(result.reshape(len(seeds), *shape), subok=False)
 
 
 class SlowGradient(SlowCall):

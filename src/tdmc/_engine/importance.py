@@ -53,7 +53,7 @@ def interpolate(entry: Callable[[Any], Any], axes: Sequence[Array], point: Seque
 
 
 class Importance:
-    """A learned estimate of log P(event | coordinate, time). Pass it as `log_importance` to reuse it.
+    """A table of log P(event | coordinate, time). Pass it as `log_importance` to reuse it.
 
     values: the table. Its first axis is time, unless `times` is None, and then each coordinate.
     times, axes: the evenly spaced points of the table. It is flat beyond their ends.

@@ -8,10 +8,9 @@ import numpy as np
 
 from tdmc._compiler.arrays import Array, entries
 from tdmc._compiler.graph import Value
-from tdmc._dynamics.base import Dynamics, State
+from tdmc._dynamics.base import Dynamics
 from tdmc._dynamics.function import ModelFunction
 from tdmc._dynamics.model import Model
-from tdmc._dynamics.recording import Recording
 from tdmc._engine import genealogy
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.lockstep import Population

@@ -38,7 +38,7 @@ class Learned:
 def learn(
     run: Run, problem: Problem, coordinate: Callable[..., Any], goal: Goal, *, steady: bool = False
 ) -> Learned:
-    """`steady` is for an event that is sure to happen in the end: learn the chance that it is soon."""
+    """`steady` is for an event that must happen in the end: learn the chance that it is soon."""
     learned = Learned()
     with contextlib.suppress(OutOfBudgetError):
         _Learner(run, problem, coordinate, steady, learned).improve(goal)

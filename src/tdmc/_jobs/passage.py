@@ -7,7 +7,7 @@ in the window over the chance of a hit in it. Hence
 
     mean passage time = E[time before the window] + P(it opens) E[time in it] / P(hit in it).
 
-Only the last chance is rare. If the event is common, the window never opens, and this is brute force.
+Only the last chance is rare. For a common event the window never opens: that is brute force.
 """
 
 import itertools
@@ -87,8 +87,8 @@ class _Window(Problem):
         ends = (is_open & in_basin & (step >= self.closes)) | hit
         importance = where(is_open & going, apply("maximum", height, 0.0), walker.importance)
         copies, changes = self._branch(walker, importance - walker.importance, step, ends)
-        # Until the closing time the weights add up to 1, so the time in the window is known. After
-        # it each walker clocks its own, shares that among its copies, and reports it even if it dies.
+        # Until the closing time the weights add up to 1, so the time in the window is known. Then
+        # each walker clocks its own, shares it among its copies, and reports it even if it dies.
         weight = recording.graph.node("bounded_exp", walker.excess - walker.importance)
         overtime = walker.row(self.overtime) + where(is_open & (step > self.closes), weight, 0.0)
         dies = copies == 0
@@ -251,10 +251,14 @@ def _estimate(run: Run, steered: Event, result: Sampled, goal: Goal) -> Estimate
             f"No hits were seen through to the end in {run.walker_steps:.3g} walker-steps, so the "
             "run is unconverged. Give a coordinate that leads to the set, or a larger budget."
         )
-        known = {"walker_steps": run.walker_steps, "warnings": run.warnings}
         return Estimate(
-            value=math.nan, stderr=math.inf, converged=False, importance=importance, **known
-        )  # type: ignore[arg-type]
+            value=math.nan,
+            stderr=math.inf,
+            walker_steps=run.walker_steps,
+            warnings=run.warnings,
+            converged=False,
+            importance=importance,
+        )
     effective, dt = float(combined.carried.effective[0]), steered.model.dynamics.dt
     if combined.mean and (reason := distrust(combined.carriers, effective)):
         run.doubt(f"{reason} Use a smaller rtol, or a better coordinate.")

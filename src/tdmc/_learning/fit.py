@@ -88,7 +88,7 @@ class Grid:
         return np.where(counts < VOUCHED, raised.ravel(), values)
 
     def smoother(self, counts: Array) -> Callable[[Array], Array]:
-        """Whittaker's smoother: it follows the knots that have many samples, and bridges the rest."""
+        """Whittaker's smoother: it follows knots that have many samples, and bridges the rest."""
         system = self._penalty.copy()
         system[0] += counts + 1e-9
         factor = linalg.cholesky_banded(system, lower=True, check_finite=False), True
