@@ -17,6 +17,7 @@ from tdmc._engine.problem import Problem, Readout
 from tdmc._errors import PopulationError
 from tdmc._jobs.run import OutOfBudgetError, Run
 from tdmc._jobs.sampling import Goal, Sampled, first_column, sample
+from tdmc._learning.pilot import Guide, Pilot
 
 FIRST_SIZE, GROWTH, LARGEST_SIZE = 2000, 3, 200_000
 PILOT_NUMBERS = 2 * 10**7  # bounds a pilot's memory: walkers times slices, or times rows
@@ -56,7 +57,7 @@ class _Learner:
         self.readout = Readout(
             problem, lambda w: record_coordinates(w.recording, function, w.state)
         )
-        self.guide: Importance | None = None
+        self.guide: Guide | None = None
         self.interval = math.inf  # the steps between resamplings, in the last pilot
 
     def improve(self, goal: Goal) -> None:
@@ -69,8 +70,12 @@ class _Learner:
             steps = run.walker_steps - began
             if not steps:
                 return  # the start settles the matter
-            if fitted and (guided or size >= largest or run.affordable() < 20 * steps):
-                trial = self._try(number, max(steps, LEAST_TRIAL_STEPS))
+            if (
+                fitted
+                and self.guide
+                and (guided or size >= largest or run.affordable() < 20 * steps)
+            ):
+                trial = self._try(self.guide.importance, number, max(steps, LEAST_TRIAL_STEPS))
                 count, (error, effective) = len(trial.samples), self._precision(trial)
                 # The pilot explores everywhere. If it found much more, the fit has a blind spot.
                 found = trial.samples[:, 0].mean() if effective else 0.0
@@ -79,7 +84,7 @@ class _Learner:
                 )
                 cost = trial.walker_steps / effective if sound else math.inf
                 if cost <= 2 * best_cost:  # trials are noisy, and the larger pilot knows more
-                    self.learned.importance, self.learned.trial = self.guide, trial
+                    self.learned.importance, self.learned.trial = self.guide.importance, trial
                 if sound:
                     projected = trial.walker_steps * goal.shortfall(count, error, effective)
                     if run.walker_steps > SHARE * projected or cost > 0.7 * best_cost:
@@ -91,12 +96,11 @@ class _Learner:
 
     def _pilot(self, size: int, number: int) -> bool:
         """Run a pilot, and make its fit the guide. False if it never saw the event."""
-        from tdmc._learning import fit, pilot  # these bring in SciPy
+        from tdmc._learning import fit  # it brings in SciPy
 
         problem, learned = self.problem, self.learned
-        expected = math.log(learned.estimates[-1]) if learned.estimates else -math.inf
         key = self.run.key(PILOTS, number)
-        trip = pilot.Pilot(problem, self.readout, self.guide, expected, size, key, self.run.spend)
+        trip = Pilot(problem, self.readout, self.guide, size, key, self.run.spend)
         if problem.steps is not None:
             length, first = self._slicing(problem.steps, size)
             trip.run_to_horizon(length, first)
@@ -110,11 +114,13 @@ class _Learner:
         learned.estimates.append(math.exp(trip.log_scored))
         if problem.steps is None:
             grid, values = fit.timeless(trip, learned.duration / 2 if self.steady else math.inf)
-            self.guide = Importance(self.coordinate, values, axes=grid.axes)
+            importance = Importance(self.coordinate, values, axes=grid.axes)
         else:
             grid, values = fit.with_horizon(trip, math.ceil((problem.steps - first) / length))
             times = problem.model.dynamics.time(first + np.arange(len(values)) * float(length))
-            self.guide = Importance(self.coordinate, values, axes=grid.axes, times=times)
+            importance = Importance(self.coordinate, values, axes=grid.axes, times=times)
+        self.guide = trip.guide_from(importance)
+        self.interval = max(self.interval, self.guide.least_interval)
         return True
 
     def _slicing(self, steps: int, size: int) -> tuple[int, int]:
@@ -129,8 +135,8 @@ class _Learner:
             length = max(length, math.ceil(steps / most))
         return length, max(math.ceil(steps / length) - most, 0) * length
 
-    def _try(self, number: int, allowance: float) -> Sampled:
-        steered, run = self.problem.steered_by(self.guide), self.run
+    def _try(self, importance: Importance, number: int, allowance: float) -> Sampled:
+        steered, run = self.problem.steered_by(importance), self.run
         if self.steady:
             steered.steps = self.learned.duration
         run.bar.restart(f"Trial {number + 1}", 0)

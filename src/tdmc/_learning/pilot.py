@@ -23,6 +23,7 @@ MOST_BINS = 64  # along one coordinate
 FLATTENING = 0.5  # 0 would follow the guide alone, and 1 would fill every bin alike
 EXPLORING = 0.4  # the share of walkers that ignore the guide, so that it cannot hide its own errors
 REPLACED = 0.4  # resample about as often as this share of the walkers needs replacing
+RESAMPLINGS_PER_E_FOLD = 2
 RESAMPLINGS_PER_SLICE = 4
 MOST_SLICES = 256
 LOWEST_LOG_WEIGHT = -680.0  # a lighter walker could add nothing that a double can hold
@@ -47,6 +48,15 @@ class Slice:
     elapsed: Array  # as a fraction of the slice
     parents: Array
     shares: Array
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What one pilot hands on to the next."""
+
+    importance: Importance
+    log_scored: float
+    least_interval: float
 
 
 def _evened(bins: Array, logs: Array, flattening: float, least: float = -np.inf) -> Array:
@@ -88,8 +98,7 @@ class Pilot:
         self,
         problem: Problem,
         coordinates: Readout,
-        guide: Importance | None,
-        log_expected: float,
+        guide: Guide | None,
         size: int,
         key: Array,
         report: Report,
@@ -100,9 +109,10 @@ class Pilot:
         self.stack = Stack(problem, key, 0, size, size, window=size)
         self.stack.settle()
         self.stack.take_finished()
-        self.step, self.interval, self.resamplings = 0, 1.0, 0
+        self.interval = self.least_interval = guide.least_interval if guide else 1.0
+        self.step = self.resamplings = 0
         self.log_scored = -np.inf  # the pilot's own estimate of the probability, so far
-        self.log_expected = log_expected  # and that of the pilot before it
+        self.log_expected = guide.log_scored if guide else -np.inf
         self.slices: list[Slice] = []
         self._pace = Pace()
         self.z = coordinates(self.stack.block, self.stack.count)
@@ -122,7 +132,7 @@ class Pilot:
         shares = np.mean([_evened(bins, log_weights, 1, least) for bins in binnings], axis=0)
         if self.guide is not None:
             time = self.problem.model.dynamics.time(self.step)
-            logs = log_weights + self.guide.at(*self.z.T, t=time)
+            logs = log_weights + self.guide.importance.at(*self.z.T, t=time)
             guided = _evened(binnings[0], logs, FLATTENING)
             shares = EXPLORING * shares + (1 - EXPLORING) * guided
         order = np.argsort(binnings[0].astype(np.int16), kind="stable")
@@ -134,7 +144,9 @@ class Pilot:
         self._set(LOWEST_TICKET, np.zeros(len(shares)))
         self._set(FAMILY, np.arange(len(shares)))
         self.stack.replace(copies)
-        self.interval = max(self.interval * (1.25 if np.mean(copies == 0) < REPLACED else 0.8), 1.0)
+        self.interval = max(
+            self.interval * (1.25 if np.mean(copies == 0) < REPLACED else 0.8), self.least_interval
+        )
         self.resamplings += 1
         return copies
 
@@ -217,3 +229,19 @@ class Pilot:
             if 0 < duration <= self.step:
                 break
         return duration
+
+    def guide_from(self, importance: Importance) -> Guide:
+        """Resampling need only keep pace with the climb to the event.
+
+        A coordinate that jitters, as an energy does, would otherwise force it at every step. That
+        is slow, and cuts walkers off before they have shown where they are going.
+        """
+        dwell = np.zeros(
+            int(-self.log_scored) + 2
+        )  # the steps that paths to it spend at each level
+        for piece in self.slices:
+            logs = importance.at(*piece.starts.T, t=self.problem.model.dynamics.time(piece.step))
+            traffic = piece.steps * np.exp(piece.log_weights + logs - self.log_scored)
+            dwell += np.bincount(np.minimum(-logs, len(dwell) - 1).astype(int), traffic, len(dwell))
+        pace = np.median(dwell[1:-3]) if len(dwell) > 6 else 0.0
+        return Guide(importance, self.log_scored, max(pace / RESAMPLINGS_PER_E_FOLD, 1.0))
