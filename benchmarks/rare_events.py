@@ -108,23 +108,24 @@ def _first_queue(x):
 
 
 def _weak_barrier(x):
-    return 0.4 * (np.clip(x, -1, 0) ** 2 - 1) ** 2 / 0.08
+    return 0.6 * (np.clip(x, -1, 0) ** 2 - 1) ** 2 / 0.08
 
 
 def poor_importance():
     print("\nShare of runs that cover or warn, over 1,000 seeds, with a poor importance")
     for name, fault, importance, walkers in [
-        ("double well, T = 0.02", "far too weak", _weak_barrier, 2000),
+        ("double well, T = 0.02", "too weak", _weak_barrier, 2000),
         ("double well, T = 0.04", "linear in x", partial(_slope, 4), 2000),
         ("drifted walk, beta = 24", "too weak", partial(_slope, 18), 200_000),
-        ("Brownian motion above 6", "ignores time", partial(_slope, 4), 2000),
+        ("Brownian motion above 6", "ignores time", partial(_slope, 3), 2000),
         ("tandem queue, n = 12", "ignores a queue", _first_queue, 20_000),
     ]:
         run = partial(_verdict, name, log_importance=importance, walkers=walkers)
         _, covered, warned, _ = over_seeds(run, 1000).T
         either = np.maximum(covered, warned).mean()
         print(
-            f"  {name:<28}{fault:<18}{either:.3f} (covered {covered.mean():.3f}, warned {warned.mean():.3f})",
+            f"  {name:<28}{fault:<18}{either:.3f} "
+            f"(covered {covered.mean():.3f}, warned {warned.mean():.3f})",
             flush=True,
         )
 

@@ -1,5 +1,6 @@
 """Branching Monte Carlo on Hairer and Weare's ticketed diffusion Monte Carlo."""
 
+from tdmc import units
 from tdmc._dynamics.function import batched
 from tdmc._dynamics.langevin import Langevin
 from tdmc._dynamics.markov import Markov
@@ -15,18 +16,30 @@ from tdmc._errors import (
     SpeedWarning,
 )
 from tdmc._jobs.expectation import expectation, family
+from tdmc._jobs.filtering.batch import assimilate
+from tdmc._jobs.filtering.observations import Gaussian, Increments
+from tdmc._jobs.filtering.online import Filter
+from tdmc._jobs.filtering.results import Belief, Filtered
 from tdmc._jobs.passage import passage_time
 from tdmc._jobs.probability import probability
+from tdmc._jobs.quantum.ground_state import ground_state
+from tdmc._jobs.quantum.results import GroundState
 from tdmc._statistics.estimate import Estimate, Path
 
 __version__ = "0.1.0"
 __all__ = [
     "SDE",
     "AccuracyWarning",
+    "Belief",
     "Branching",
     "Error",
     "Estimate",
+    "Filter",
+    "Filtered",
+    "Gaussian",
+    "GroundState",
     "Importance",
+    "Increments",
     "InputError",
     "Langevin",
     "Markov",
@@ -34,9 +47,12 @@ __all__ = [
     "Path",
     "PopulationError",
     "SpeedWarning",
+    "assimilate",
     "batched",
     "expectation",
     "family",
+    "ground_state",
     "passage_time",
     "probability",
+    "units",
 ]

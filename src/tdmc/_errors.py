@@ -15,6 +15,8 @@ PACKAGE = str(Path(__file__).parent) + os.sep
 class Error(Exception):
     """The base of every error that tdmc raises on purpose."""
 
+    row: int | None = None  # of a filter's observations, from 0
+
 
 class InputError(Error, ValueError):
     """An argument is of the wrong kind, out of range, or at odds with another."""

@@ -1,21 +1,30 @@
 """Matplotlib figures, from plain arrays."""
 
+import io
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 from tdmc._compiler.arrays import Array
+
+MOST_PANELS = 8
+
+
+class _Figure(Figure):
+    """Shows itself in a notebook, and stays out of pyplot's global state."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
 
 
 def new_figure(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:
     size = (1.5 + 4 * columns, 1 + 2.8 * rows) if columns > 1 or rows == 1 else (9, 1 + 1.9 * rows)
-    figure, axes = pyplot.subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
-    )
-    pyplot.close(figure) if pyplot.get_backend().lower() == "agg" else None
-    return figure, axes.ravel()
+    figure = _Figure(figsize=size, dpi=110, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
 
 
 def importance_figure(times: Array | None, axes: Sequence[Array], values: Array) -> Any:
@@ -45,4 +54,78 @@ def importance_figure(times: Array | None, axes: Sequence[Array], values: Array)
         )
         panel.set(title=title, xlabel=across, ylabel=up)
     figure.colorbar(mesh, ax=list(panels), label=label)
+    return figure
+
+
+def filter_figure(result: Any, observations: Any, names: Sequence[str] | None) -> Any:
+    def columns(values: Any) -> Array:
+        return np.reshape(np.asarray(values, dtype=float), (len(result.times), -1))
+
+    index = getattr(result.mean, "index", None)
+    times = index if index is not None and index.dtype.kind in "iufM" else result.times
+    mean, std, smoothed = map(columns, (result.mean, result.std, result.smoothed_mean))
+    low, high, band = mean - 2 * std, mean + 2 * std, "2 std"
+    if len(levels := sorted(result.quantiles)) > 1:
+        low, high = (columns(result.quantiles[level]) for level in (levels[0], levels[-1]))
+        band = f"{100 * levels[0]:g} % to {100 * levels[-1]:g} %"
+    data = None if observations is None else columns(observations)
+    # Data share the state's panels only if they look like the state itself.
+    overlaid = (
+        data is not None
+        and data.shape == mean.shape
+        and np.nanmedian(np.abs(data - mean)) < np.ptp(mean) + std.max()
+    )
+    shown = min(mean.shape[1], MOST_PANELS)
+    figure, panels = new_figure(shown + 1 + (data is not None and not overlaid), 1, sharex=True)
+    for k, panel in enumerate(panels[:shown]):
+        panel.fill_between(times, low[:, k], high[:, k], alpha=0.25, linewidth=0, label=band)
+        panel.plot(times, mean[:, k], label="filtered mean")
+        if not np.array_equal(smoothed, mean):
+            panel.plot(times, smoothed[:, k], label="smoothed mean")
+        panel.set_ylabel(
+            names[k] if names else f"x{k}" if mean.shape[1] > 1 else "x", parse_math=False
+        )
+        if data is not None and overlaid:
+            panel.plot(times, data[:, k], "k.", markersize=3, label="observed")
+    if data is not None and not overlaid:
+        panels[-2].plot(times, data, ".", markersize=3)
+        panels[-2].set_ylabel("observed")
+    panels[0].legend(
+        fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0, 1), frameon=False
+    )
+    if shown < mean.shape[1]:
+        figure.suptitle(f"The first {shown} of {mean.shape[1]} components")
+    panels[-1].plot(times, result.effective_size, color="0.3")
+    panels[-1].set(ylabel="effective size", ylim=(0, None))
+    panels[-1].set_xlabel(str(getattr(index, "name", None) or "time"), parse_math=False)
+    return figure
+
+
+def ground_state_figure(result: Any) -> Any:
+    runs, names = result.by_step or (result,), list(result.observables)[:3]
+    names = names if len(runs[0]._weights) else []
+    figure, panels = new_figure(1, 1 + bool(result.by_step) + len(names))
+    for run in runs:
+        size = max(len(run.trace) // 400, 1)
+        trace = run.trace[: len(run.trace) // size * size].reshape(-1, size).mean(axis=1)
+        times = (np.arange(len(trace)) + 0.5) * size * run.dt
+        (line,) = panels[0].plot(times, trace, linewidth=0.6, label=f"dt = {run.dt:g}")
+        panels[0].axvline(run.equilibration, color=line.get_color(), linestyle=":")
+    panels[0].set(xlabel="imaginary time (dotted: equilibrated)", ylabel="energy")
+    panels[0].legend(fontsize="small")
+    if result.by_step:
+        points = np.transpose([(run.dt, run.energy.value, run.energy.stderr) for run in runs])
+        steps, (powers, coefficients) = np.linspace(0, runs[-1].dt, 100), result._curve
+        panels[1].plot(steps, steps[:, None] ** powers @ coefficients, color="0.6")
+        panels[1].errorbar(*points, fmt="o", capsize=3)
+        panels[1].errorbar(
+            0, result.energy.value, result.energy.stderr, fmt="s", capsize=3, label="extrapolated"
+        )
+        panels[1].set(xlabel="dt", ylabel="energy")
+        panels[1].ticklabel_format(useOffset=False)
+        panels[1].legend(fontsize="small")
+    for panel, name in zip(panels[::-1], names[::-1], strict=False):
+        panel.plot(*result.density(name))
+        panel.set_ylabel(r"density under $\psi^2$")
+        panel.set_xlabel(name, parse_math=False)
     return figure

@@ -6,9 +6,11 @@ import warnings
 from collections.abc import Sequence
 
 import tdmc
-from tdmc._cli.demos import cluster, fan
+from tdmc._cli import filter as filter_command
+from tdmc._cli.demos import cluster, fan, lorenz, water
 
-DEMOS = {"cluster": cluster, "fan": fan}
+DEMOS = {"cluster": cluster, "fan": fan, "lorenz": lorenz, "water": water}
+COMMANDS = {"filter": filter_command}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -16,11 +18,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"tdmc {tdmc.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     demos = commands.add_parser("demo", help="run a worked example").add_subparsers(required=True)
-    for name, module in DEMOS.items():
-        about = module.__doc__
-        demo = demos.add_parser(name, help=about, description=about, allow_abbrev=False)
-        module.add_options(demo)
-        demo.set_defaults(run=module.run)
+    for parent, modules in ((demos, DEMOS), (commands, COMMANDS)):
+        for name, module in modules.items():
+            about = module.__doc__
+            command = parent.add_parser(name, help=about, description=about, allow_abbrev=False)
+            module.add_options(command)
+            command.set_defaults(run=module.run)
     return parser
 
 

@@ -56,10 +56,14 @@ def call_out(
 
 class _Stage:
     def __init__(
-        self, outputs: Mapping[int, Value], valid: Value, result_rows: Mapping[int, int]
+        self,
+        outputs: Mapping[int, Value],
+        valid: Value,
+        result_rows: Mapping[int, int],
+        walkers: int = TILE,
     ) -> None:
         program, self.constants = schedule(outputs, valid, result_rows)
-        self.code = machine_code(program)
+        self.code = machine_code(program, walkers)
         self.handle = (self.code.address, self.constants.ctypes.data)
 
     def __call__(self, block: Array, low: int, high: int, shared: Array) -> int:
@@ -71,9 +75,12 @@ class Kernel:
     """Stores `outputs` in their rows, for each walker that is `valid`.
 
     If `native`, compiled loops can call it through `handle` (see emit.py for the signature).
+    `walkers` is how many to expect in a call, if they are few. It changes no result.
     """
 
-    def __init__(self, rows: int, outputs: Mapping[int, Value], valid: Value = True) -> None:
+    def __init__(
+        self, rows: int, outputs: Mapping[int, Value], valid: Value = True, walkers: int = TILE
+    ) -> None:
         self._rows = self._all_rows = rows
         self._calls: list[tuple[_Stage, Callable[[Array], Array], slice, slice]] = []
         result_rows: dict[int, int] = {}
@@ -85,7 +92,7 @@ class Kernel:
                 stage = _Stage(dict(enumerate(call.args, args.start)), True, result_rows)
                 result_rows[call.id], self._all_rows = args.stop, args.stop + results
                 self._calls.append((stage, function, args, slice(args.stop, self._all_rows)))
-        self._last = _Stage(outputs, valid, result_rows)
+        self._last = _Stage(outputs, valid, result_rows, walkers)
         self.native = not self._calls
         self.handle = self._last.handle
 

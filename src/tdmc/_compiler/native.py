@@ -53,18 +53,19 @@ def _target(width: int) -> Any:
     return target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
 
 
-def _lanes(program: Program, width: int) -> int:
+def _lanes(program: Program, width: int, walkers: int) -> int:
     """A short program is one chain of waits. Several registers a value keep the processor busy."""
     length = len(program.instructions)
-    return width * (4 if length < 200 else 2 if length < 600 else 1)
+    registers = 4 if length < 200 and walkers > 2 * width else 2 if length < 600 else 1
+    return width * registers
 
 
-def _object_code(program: Program, width: int) -> bytes:
+def _object_code(program: Program, width: int, lanes: int) -> bytes:
     sources = disk.fingerprint(Path(__file__).parent)
-    key = disk.name(sources, llvmlite.__version__, host(), width, program)
+    key = disk.name(sources, llvmlite.__version__, host(), width, lanes, program)
     code = disk.load(key)
     if code is None:
-        module = llvm.parse_assembly(emit(program, _lanes(program, width)), llvm.create_context())
+        module = llvm.parse_assembly(emit(program, lanes), llvm.create_context())
         module.triple = host()[0]
         module.verify()
         code = bytes(_target(width).emit_object(module))
@@ -75,8 +76,8 @@ def _object_code(program: Program, width: int) -> bytes:
 class MachineCode:
     """A loaded kernel. Its address is good for as long as this object lives."""
 
-    def __init__(self, program: Program, width: int) -> None:
-        code = _object_code(program, width)
+    def __init__(self, program: Program, width: int, lanes: int) -> None:
+        code = _object_code(program, width, lanes)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(width))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
@@ -87,6 +88,7 @@ class MachineCode:
 _loaded = lru_cache(maxsize=256)(MachineCode)
 
 
-def machine_code(program: Program) -> MachineCode:
+def machine_code(program: Program, walkers: int) -> MachineCode:
+    width = vector_width()
     with _LOCK:
-        return _loaded(program, vector_width())
+        return _loaded(program, width, _lanes(program, width, walkers))

@@ -32,6 +32,8 @@ class Dynamics(ABC):
 
     carries: tuple[str, ...] = ("x",)  # the arrays of a State that last from step to step
 
+    divisible = True  # whether a step may be shorter than dt
+
     def __init__(self, dt: float) -> None:
         self.dt = positive("dt", dt)
 

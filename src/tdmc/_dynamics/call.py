@@ -1,7 +1,7 @@
 """One call of a user's function inside a kernel: traced if it can be, else on the slow path."""
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,7 +11,7 @@ from tdmc._compiler import derivatives
 from tdmc._compiler.arrays import Array, entries, plain, symbolic
 from tdmc._compiler.constructors import rebound
 from tdmc._compiler.draws import Stream
-from tdmc._compiler.graph import Node, TooLargeError, UntraceableError, Value, ancestry
+from tdmc._compiler.graph import Node, TooLargeError, UntraceableError, Value, ancestry, real
 from tdmc._compiler.kernel import call_out
 from tdmc._compiler.trace import arguments, interpret, keep_ties, trace
 from tdmc._dynamics.function import ModelFunction, fault
@@ -21,7 +21,7 @@ from tdmc._dynamics.slow_path import (
     Inputs,
     Shape,
     SlowCall,
-    SlowGradient,
+    SlowDerivatives,
     fits,
     wrong_shape,
 )
@@ -32,10 +32,7 @@ CHEAP_TO_TRACE_AGAIN = 5000  # nodes
 
 
 class Call:
-    """`inputs` holds the nodes for each parameter, by name. The time `t` is always among them.
-
-    `data` names the inputs that are not states, such as an observation.
-    """
+    """`inputs` holds the nodes for each parameter, by name. The time `t` is always among them."""
 
     def __init__(
         self,
@@ -43,7 +40,6 @@ class Call:
         stream: Stream,
         function: ModelFunction,
         inputs: Mapping[str, Any],
-        data: Container[str] = (),
     ) -> None:
         if inputs.get("v") is not None:
             function = function.with_velocities()
@@ -52,17 +48,24 @@ class Call:
                 f"{function} has a parameter named v, but these walkers have no velocities. "
                 "Rename it, or give Langevin a friction."
             )
+        if "inputs" in function.needs and inputs.get("inputs") is None:
+            raise InputError(
+                f"{function} has a parameter named inputs, but none were given. Only a filter's "
+                "dynamics and observe take them, from its option inputs=."
+            )
         if "t" in function.needs:
             model.timed.append(str(function))
         self.model, self.stream, self.function = model, stream, function
         self.graph, self.first_word = stream.graph, len(stream.words)
+        examples = {"y": model.observation, "inputs": model.inputs}
+        self.data = {name: value for name, value in examples.items() if value is not None}
         self.draws = "rng" in function.needs
         self.args = {
             name: arguments(self.graph, value, name)
             for name, value in inputs.items()
             if name in (*function.needs, "t", "x") and value is not None
         }
-        self.states = [name for name in ("x", "y") if name in self.args and name not in data]
+        self.states = [name for name in ("x", "y") if name in self.args and name not in self.data]
         self.nodes: list[Node] = [node for arg in self.args.values() for node in arg.flat]
 
     def value(self, shape: Shape | None, wanted: Value, *, exact: bool = False) -> Array:
@@ -74,22 +77,29 @@ class Call:
         keep_ties(result.flat, self.nodes, everywhere=exact)
         return result
 
-    def gradient(self, scale: float) -> Array:
-        """The derivative in `x` of a scalar function, which is smooth over lengths of `scale`."""
-        result = self._traced((), differenced=True)
+    def derivatives(self, scale: float, order: int) -> list[Any]:
+        """A scalar function's value, its gradient in `x` and, for order 2, its second derivatives.
+
+        The function is smooth over lengths of `scale`.
+        """
+        result, shape = self._traced((), differenced=True), self.model.shape
         if result is not None:
             keep_ties(result.flat, self.nodes, everywhere=False)
+            rules = (derivatives.gradient, derivatives.second_derivatives)[:order]
             try:
-                slopes = derivatives.gradient(result.item(), entries(self.args["x"]), self.nodes)
-                return plain(slopes).reshape(self.model.shape)
+                found = (
+                    rule(real(result.item()), entries(self.args["x"]), self.nodes) for rule in rules
+                )
+                return [real(result.item()), *(plain(values).reshape(shape) for values in found)]
             except UntraceableError as error:
                 self.model.give_up_on(self.function, error, differenced=True)
-        differences = self._slow(SlowGradient, self.model.shape)
+        differences = self._slow(SlowDerivatives, (1 + order * self.model.size,))
         example = attempt(self._slow_example)
         if isinstance(example, np.ndarray) and example.dtype.kind == "f":
             differences.precision = max(differences.precision, float(np.finfo(example.dtype).eps))
-        differences.scale = scale
-        return self._call_out(differences, True)
+        differences.scale, differences.order = scale, order
+        value, *rest = self._call_out(differences, True)
+        return [value, *(plain(part).reshape(shape) for part in plain(rest).reshape(order, -1))]
 
     def _slow(self, kind: type[Slow], shape: Shape) -> Slow:
         shapes = {name: arg.shape for name, arg in self.args.items()}
@@ -105,7 +115,11 @@ class Call:
         """Plain NumPy inputs: the start, or with a `shift` a state of no special symmetry."""
         inputs: Inputs = {}
         for k, (name, arg) in enumerate(self.args.items()):
-            value = self.model.example if name in self.states else np.zeros(arg.shape)
+            value = (
+                self.model.example
+                if name in self.states
+                else self.data.get(name, np.zeros(arg.shape))
+            )
             if shift:
                 ripple = shift * np.sin(np.arange(arg.size) + k + 1.0).reshape(arg.shape) ** 2
                 whole = value.dtype.kind != "f"

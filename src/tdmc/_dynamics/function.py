@@ -12,7 +12,7 @@ import numpy as np
 
 from tdmc._errors import InputError, ModelError
 
-OPTIONAL = ("t", "v")  # given to a function that names them
+OPTIONAL = ("t", "v", "inputs")  # given to a function that names them
 
 
 class Batched:
@@ -80,7 +80,9 @@ class ModelFunction:
         fixed = getattr(self.function, "keywords", ())  # by functools.partial
         extras = [name for name in OPTIONAL if name in declared and name not in fixed]
         short = len(set(slots) - set(extras)) < len(self.parameters) and not variadic
-        if "v" in slots and short and not velocities:
+        if short and "inputs" in slots and "inputs" in extras:
+            extras.remove("inputs")  # as a network's `forward(inputs)` calls its state
+        elif short and "v" in slots and "v" in extras and not velocities:
             extras.remove("v")  # `lambda v: -v` calls its state v
         self._positional, waiting = [], list(self.parameters)
         for slot in slots:

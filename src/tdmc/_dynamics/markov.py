@@ -22,6 +22,8 @@ class Markov(Dynamics):
     `rng` has the usual methods of `numpy.random.Generator`.
     """
 
+    divisible = False
+
     def __init__(self, step: Callable[..., Any], *, dt: float = 1) -> None:
         super().__init__(dt)
         self._step = ModelFunction("step", step, ("x", "rng"))
@@ -46,7 +48,7 @@ class Markov(Dynamics):
 
     def _try_step(self, x: Array, t: float, rng: np.random.Generator) -> Array:
         index = np.newaxis if self._step.batched else ()
-        inputs = {"x": x[index], "t": np.array(t)[index], "rng": rng}
+        inputs = {"x": x[index], "t": np.array(t)[index], "rng": rng, "inputs": np.zeros(())[index]}
         return np.asarray(np.multiply(self._step(inputs), True))  # fails unless it gave numbers
 
     def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tdmc._compiler.arrays import Array
 from tdmc._compiler.graph import UntraceableError
+from tdmc._compiler.kernel import TILE
 from tdmc._dynamics.base import Dynamics, finite_array
 from tdmc._dynamics.function import ModelFunction
 from tdmc._dynamics.slow_path import evaluate
@@ -35,6 +36,9 @@ class Model:
         self.shape, self.size = example.shape, example.size
         self.dtype = dynamics.dtype(example)
         self.example: Array = example.astype(self.dtype)  # a state to try functions on
+        self.observation: Array | None = None  # examples for a filter's functions
+        self.inputs: Array | None = None
+        self.walkers = TILE  # in a call of a kernel, if they are known to be fewer
         self.vetted: set[int] = set()
         self.untraceable: set[int] = set()
         self.timed: list[str] = []  # the functions that take the time

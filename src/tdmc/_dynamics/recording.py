@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array, entries, fold, symbolic, total
+from tdmc._compiler.arrays import Array, entries, fold, plain, symbolic, total
 from tdmc._compiler.draws import Generator, Stream
 from tdmc._compiler.graph import Graph, Value, apply, flag, is_flag, real
 from tdmc._compiler.kernel import TILE, Kernel, new_block, read, row_input
@@ -41,6 +41,7 @@ class Recording:
         self.model, self.graph = model, Graph()
         self.stream = Stream([row_input(self.graph, row, "word") for row in stream_rows])
         self.checks: list[Check] = []
+        self.inputs: Any = None  # the known inputs of a filter, as nodes
 
     @property
     def rng(self) -> Generator:
@@ -60,7 +61,7 @@ class Recording:
 
     def _prepare(self, function: ModelFunction, state: State, more: Mapping[str, Any]) -> Call:
         self.graph.requirements.clear()
-        inputs = {"x": state.x, **more, "v": state.v, "t": state.t}
+        inputs = {"x": state.x, **more, "v": state.v, "t": state.t, "inputs": self.inputs}
         return Call(self.model, self.stream, function, inputs)
 
     def _require(self, function: ModelFunction, state: State, wanted: Value) -> None:
@@ -84,9 +85,17 @@ class Recording:
         return symbolic(result)
 
     def gradient(self, function: ModelFunction, state: State, scale: float) -> Any:
-        result = self._prepare(function, state, {}).gradient(scale)
+        result = self._prepare(function, state, {}).derivatives(scale, 1)[1]
         self._require(function, state, True)
         return symbolic(result)
+
+    def derivatives(
+        self, function: ModelFunction, state: State, scale: float
+    ) -> tuple[Any, Any, Any]:
+        """The value, the gradient and the diagonal of the Hessian."""
+        value, first, second = self._prepare(function, state, {}).derivatives(scale, 2)
+        self._require(function, state, True)
+        return symbolic(plain(value)), symbolic(first), symbolic(second)
 
     def event(self, function: ModelFunction, state: State) -> Value:
         """Whether the state is in the set that `function` describes."""
@@ -124,7 +133,9 @@ class CheckedKernel(Kernel):
     def __init__(self, recording: Recording, rows: int, outputs: Mapping[int, Value]) -> None:
         self.checks, self.model = recording.checks, recording.model
         enforced = [check.holds for check in self.checks if check.enforced]
-        super().__init__(rows, outputs, fold(RULES["logical_and"], [True, *enforced]))
+        super().__init__(
+            rows, outputs, fold(RULES["logical_and"], [True, *enforced]), recording.model.walkers
+        )
 
     def run(self, block: Array, count: int, *shared: Array) -> None:
         culprit = self(block, 0, count, *shared)

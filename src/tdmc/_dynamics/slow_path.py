@@ -135,33 +135,34 @@ class SlowCall:
         shape = result.shape[1:] if shape is None else shape
         if result.shape[:1] != (len(seeds),) or not fits(result.shape[1:], shape):
             raise wrong_shape(self.function, result.shape, (len(seeds), *shape), first)
-        return np.array(result.reshape(len(seeds), *shape), subok=False)
+        return np.asarray(result.reshape(len(seeds), *shape).copy())
 
 
-class SlowGradient(SlowCall):
-    """The gradient of a scalar function by central differences.
+class SlowDerivatives(SlowCall):
+    """A scalar function's derivatives by central differences, after its value (0 for order 1).
 
     `scale` is a length over which the function is smooth, so that any units will do.
     """
 
-    scale: float = 1.0
-    precision: float = float(np.finfo(float).eps)  # of the function's results
+    order, scale = 1, 1.0
+    precision = float(np.finfo(float).eps)  # of the function's results
 
     def values(self, inputs: Inputs, seeds: Array) -> Array:
-        x = inputs["x"].reshape(len(seeds), -1).astype(float)
-        steps = self.precision ** (1 / 3) * np.maximum(self.scale, 1e-3 * np.abs(x))
-        slopes = np.empty_like(x)
-        for k in range(x.shape[1]):
-            above, below = x.copy(), x.copy()
-            above[:, k] += steps[:, k]
-            below[:, k] -= steps[:, k]
-            width = above[:, k] - below[:, k]
-            high, low = (
-                self.call({**inputs, "x": side.reshape(inputs["x"].shape)}, seeds, ()).astype(float)
-                for side in (above, below)
-            )
-            slopes[:, k] = (high - low) / width
-        return slopes
+        x = inputs["x"].reshape(len(seeds), -1)
+        steps = self.precision ** (1 / (2 + self.order)) * np.maximum(self.scale, 1e-3 * np.abs(x))
+        steps = (x + steps) - x
+
+        def shifted(shift: Array) -> Array:
+            moved = (x + shift).reshape(inputs["x"].shape)
+            return self.call({**inputs, "x": moved}, seeds, ()).astype(float)
+
+        centre = shifted(0 * x) if self.order == 2 else np.zeros(len(x))
+        high, low = (
+            np.transpose([shifted(sign * steps * axis) for axis in np.eye(x.shape[1])])
+            for sign in (1, -1)
+        )
+        found = (high - low) / (2 * steps), (high + low - 2 * centre[:, None]) / steps**2
+        return np.column_stack([centre, *found[: self.order]])
 
 
 def _reseed(rng: np.random.Generator, words: Array) -> np.random.Generator:

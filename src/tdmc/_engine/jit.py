@@ -13,7 +13,7 @@ from numba.extending import intrinsic, overload
 
 from tdmc._compiler import cache
 from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import TILE, Kernel
+from tdmc._compiler.kernel import TILE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _SOURCES = (Path(__file__).parent, Path(cache.__file__).parent)
@@ -61,7 +61,7 @@ def call(kernel: Any, block: Array, low: int, high: int, shared: Array) -> int:
     return int(kernel(block, low, high, shared))
 
 
-def drive(loop: Any, kernels: tuple[Kernel, ...], *args: Any) -> Any:
+def drive(loop: Any, kernels: tuple[Any, ...], *args: Any) -> Any:
     """Run `loop(*kernels, *args)`: compiled, or as Python if a kernel has to call Python."""
     if all(kernel.native for kernel in kernels):
         return loop(*(kernel.handle for kernel in kernels), *args)

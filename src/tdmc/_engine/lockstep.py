@@ -1,5 +1,6 @@
 """The lockstep schedule, for a population whose size is controlled."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -8,10 +9,19 @@ import numpy as np
 from tdmc._compiler.arrays import Array
 from tdmc._compiler.draws import Stream
 from tdmc._compiler.graph import Graph
-from tdmc._compiler.kernel import TILE, Kernel, read, row_input, shared_input
+from tdmc._compiler.kernel import (
+    NOTHING_SHARED,
+    TILE,
+    Kernel,
+    new_block,
+    read,
+    row_input,
+    shared_input,
+)
 from tdmc._engine.families import runaway
 from tdmc._engine.jit import call, compiled, drive, inlined
 from tdmc._engine.problem import Problem
+from tdmc._engine.reductions import extremes, moment_sums, weight_sums
 from tdmc._engine.rules import Branching
 from tdmc._engine.threads import Pace, Report
 from tdmc._engine.walkers import (
@@ -32,9 +42,16 @@ from tdmc._engine.walkers import (
 )
 
 DEFAULT_THRESHOLD = 0.5
+TRAP = (
+    "Tickets are biased when a controlled population branches often under strong feedback. Leave "
+    "out `every`, so that the walkers branch when their weights have spread; or lower `feedback`; "
+    "or use the plain rule."
+)
 
-# The places in `tally`. The walkers stand for exp(LOG_SCALE) times the sum of exp(EXCESS).
-COUNT, STEP, STEPS, LOG_SCALE, BRANCHINGS, SPREAD, CULPRIT = range(7)
+# The places in `tally`. The walkers stand for exp(LOG_SCALE) times the sum of exp(EXCESS). After
+# `weigh`, each one's WEIGHT is exp(EXCESS - HIGHEST), and these and their squares add up to TOTAL
+# and SQUARES. STEP counts the weighings that could have led to branching.
+COUNT, STEP, STEPS, LOG_SCALE, HIGHEST, TOTAL, SQUARES, BRANCHINGS, SPREAD, CULPRIT = range(10)
 PAUSED, EXTINCT, NO_ROOM, INVALID = range(4)
 
 
@@ -56,19 +73,36 @@ class Control(NamedTuple):
         )
 
 
-def _weighing() -> Kernel:
+class Crowd(NamedTuple):
+    """A population, as compiled loops see it."""
+
+    block: Array
+    lists: Array
+    stream: Array
+    tally: Array
+    factor: Array  # what the two kernels are told
+    weighing: tuple[int, int]
+    branching: tuple[int, int]
+    control: Control
+
+
+def _weighing(walkers: int) -> Kernel:
     graph = Graph()
-    return Kernel(STATE, {WEIGHT: np.exp(row_input(graph, EXCESS) - shared_input(graph, 0))})
+    return Kernel(
+        STATE, {WEIGHT: np.exp(row_input(graph, EXCESS) - shared_input(graph, 0))}, walkers=walkers
+    )
 
 
-def _branching(branching: Branching) -> Kernel:
+def _branching(branching: Branching, walkers: int) -> Kernel:
     graph = Graph()
     stream = Stream([row_input(graph, row, "word") for row in STREAM])
     growth = row_input(graph, WEIGHT) * shared_input(graph, 0)
     rule = Branching() if branching.rule == "systematic" else branching
     results = rule._apply(growth, row_input(graph, TICKET), stream.generator())
     rows = (FATE, TICKET, LOWEST_TICKET, EXCESS, *STREAM)
-    return Kernel(STATE, dict(zip(rows, (*results, 0.0, *stream.state), strict=True)))
+    return Kernel(
+        STATE, dict(zip(rows, (*results, 0.0, *stream.state), strict=True)), walkers=walkers
+    )
 
 
 @compiled
@@ -80,28 +114,30 @@ def _meet_fates(block: Array, count: int, lists: Array) -> int:
 
 
 @compiled
-def _bury(block: Array, count: int, lists: Array) -> tuple[int, float]:
-    """Remove the walkers of weight zero. Gives the count left, and the highest log-weight."""
-    low, high = math.inf, -math.inf
-    for walker in range(count):
-        tile, lane = at(walker)
-        low, high = min(low, block[tile, EXCESS, lane]), max(high, block[tile, EXCESS, lane])
-    if low > -math.inf:
-        return count, high
-    for walker in range(count):
-        tile, lane = at(walker)
-        block[tile, FATE, lane] = block[tile, EXCESS, lane] > -math.inf
-    return _meet_fates(block, count, lists), high
+def weigh(crowd: Crowd) -> None:
+    """Remove the walkers of weight zero, and work out the weights of the rest."""
+    block, tally, count = crowd.block, crowd.tally, int(crowd.tally[COUNT])
+    lowest, highest = extremes(block, EXCESS, count)
+    if lowest == -math.inf:
+        for walker in range(count):
+            tile, lane = at(walker)
+            block[tile, FATE, lane] = block[tile, EXCESS, lane] > -math.inf
+        tally[COUNT] = count = _meet_fates(block, count, crowd.lists)
+    tally[HIGHEST] = crowd.factor[0] = highest
+    call(crowd.weighing, block, 0, count, crowd.factor)
+    tally[TOTAL], tally[SQUARES] = weight_sums(block, WEIGHT, count)
 
 
 @compiled
-def _weight_sums(block: Array, count: int) -> tuple[float, float]:
-    total = squares = 0.0
-    for walker in range(count):
-        tile, lane = at(walker)
-        total += block[tile, WEIGHT, lane]
-        squares += block[tile, WEIGHT, lane] ** 2
-    return total, squares
+def moments(crowd: Crowd, row: int) -> tuple[float, float]:
+    """The weighted mean and standard deviation of a row, after `weigh`."""
+    count, total, centre = int(crowd.tally[COUNT]), crowd.tally[TOTAL], crowd.block[0, row, 0]
+    for _ in range(2):  # twice only if the first walker lies so far out that the squares cancel
+        first, second = moment_sums(crowd.block, WEIGHT, row, centre, count)
+        centre, variance = centre + first / total, second / total - (first / total) ** 2
+        if variance >= 1e-6 * second / total:
+            break
+    return centre, math.sqrt(max(variance, 0.0))
 
 
 @inlined
@@ -112,7 +148,10 @@ def _leave(block: Array, walker: int, copies: float) -> None:
 
 
 @compiled
-def _systematic(block: Array, count: int, total: float, target: int, stream: Array) -> None:
+def _systematic(block: Array, count: int, target: int, stream: Array) -> None:
+    total = 0.0  # added up as `running` is, so that the two end equal
+    for walker in range(count):
+        total += block[at(walker)[0], WEIGHT, at(walker)[1]]
     offset, passed, running = draw(stream), 0.0, 0.0
     for walker in range(count):
         tile, lane = at(walker)
@@ -133,66 +172,98 @@ def _uniformly(block: Array, count: int, target: int, stream: Array) -> None:
 
 
 @compiled
-def _march(
-    move: Any,
-    weigh: Any,
-    branch: Any,
-    block: Array,
-    lists: Array,
-    stream: Array,
-    tally: Array,
-    shared: Array,
-    control: Control,
-    until: int,
-) -> int:
-    """Branch if it is due, move everyone, and repeat. So the last weights are left to be used."""
+def branch(crowd: Crowd) -> int:
+    """Branch a weighed population if that is due. Gives PAUSED if it may go on."""
+    block, tally, control = crowd.block, crowd.tally, crowd.control
+    count, total = int(tally[COUNT]), tally[TOTAL]
+    if count == 0:
+        return EXTINCT
+    # Twice the most that rounding can leave, which a Poisson count will not exceed either.
+    if 2 * (count + max(count, control.target)) + 256 > len(block) * TILE:
+        return NO_ROOM
+    uneven = tally[SQUARES] * count / total**2
+    if control.every:
+        due = tally[STEP] > 0 and int(tally[STEP]) % control.every == 0
+    else:
+        # Against the target too, or walkers that die outright would never be replaced.
+        full = max(count, control.target) if control.feedback or control.exact else count
+        due = total**2 / tally[SQUARES] < control.threshold * full
+    if not due:
+        return PAUSED
+    tally[BRANCHINGS] += 1
+    tally[SPREAD] += math.sqrt(max(uneven - 1, 0.0))
+    crowd.factor[0] = count / total * (control.target / count) ** control.feedback
+    tally[LOG_SCALE] += tally[HIGHEST] - math.log(crowd.factor[0])
+    if control.systematic:
+        _systematic(block, count, control.target, crowd.stream)
+    else:
+        call(crowd.branching, block, 0, count, crowd.factor)
+    count = _meet_fates(block, count, crowd.lists)
+    if control.exact and count:
+        tally[LOG_SCALE] += math.log(count / control.target)
+        _uniformly(block, count, control.target, crowd.stream)
+        count = _meet_fates(block, count, crowd.lists)
+    tally[HIGHEST], tally[COUNT], tally[TOTAL], tally[SQUARES] = 0.0, count, count, count
+    return PAUSED if count else EXTINCT
+
+
+@compiled
+def _march(move: Any, crowd: Crowd, until: int) -> int:
+    """Branch if it is due, move, weigh, and repeat. So the last weights are left to be used."""
+    tally = crowd.tally
     while tally[STEP] < until:
-        # Twice the most that rounding can leave, which a Poisson count will not exceed either.
-        if 2 * (tally[COUNT] + max(tally[COUNT], control.target)) + 256 > len(block) * TILE:
-            return NO_ROOM
-        count, highest = _bury(block, int(tally[COUNT]), lists)
-        if count and (not control.every or tally[STEP] % control.every == 0):
-            shared[0] = highest
-            call(weigh, block, 0, count, shared)
-            total, squares = _weight_sums(block, count)
-            uneven = squares * count / total**2
-            if (control.every and tally[STEP] > 0) or uneven * control.threshold > 1:
-                tally[BRANCHINGS] += 1
-                tally[SPREAD] += math.sqrt(max(uneven - 1, 0.0))
-                shared[0] = count / total * (control.target / count) ** control.feedback
-                tally[LOG_SCALE] += highest - math.log(shared[0])
-                if control.systematic:
-                    _systematic(block, count, total, control.target, stream)
-                else:
-                    call(branch, block, 0, count, shared)
-                count = _meet_fates(block, count, lists)
-                if control.exact and count:
-                    tally[LOG_SCALE] += math.log(count / control.target)
-                    _uniformly(block, count, control.target, stream)
-                    count = _meet_fates(block, count, lists)
-        tally[COUNT] = count
-        if count == 0:
-            return EXTINCT
-        tally[CULPRIT] = call(move, block, 0, count, shared)
+        status = branch(crowd)
+        if status != PAUSED:
+            return status
+        tally[CULPRIT] = call(move, crowd.block, 0, int(tally[COUNT]), crowd.factor)
         if tally[CULPRIT] >= 0:
             return INVALID
         tally[STEP] += 1
-        tally[STEPS] += count
+        tally[STEPS] += tally[COUNT]
+        weigh(crowd)
     return PAUSED
 
 
 class Population:
     """About `target` walkers that move together."""
 
-    def __init__(self, problem: Problem, key: Array, target: int, limit: int) -> None:
+    def __init__(
+        self, problem: Problem, key: Array, target: int, limit: int, shared: Array = NOTHING_SHARED
+    ) -> None:
         self.problem, self.limit = problem, limit
         self.control = Control.of(problem.branching, target)
-        self.kernels = (problem.step_kernel, _weighing(), _branching(problem.branching))
-        self.block = problem.begin(target, key[:3])
+        self._kernels = _weighing(target), _branching(problem.branching, target)
+        self.block = problem.begin(target, key[:3], room=4 * target + 512, shared=shared)
         self.lists = new_lists(len(self.block) * TILE)
         self.stream = key[3:7].copy()
-        self.tally = np.zeros(7)
+        self.tally = np.zeros(10)
         self.tally[COUNT], self.tally[LOG_SCALE] = target, -math.log(target)
+        weigh(self.crowd)
+
+    @property
+    def crowd(self) -> Crowd:
+        arrays = self.block, self.lists, self.stream, self.tally, np.zeros(1)
+        return Crowd(*arrays, self._kernels[0].handle, self._kernels[1].handle, self.control)
+
+    def copy(self) -> "Population":
+        twin = copy.copy(self)
+        twin.block, used = (
+            new_block(len(self.block) * TILE, self.block.shape[1]),
+            -(-self.count // TILE),
+        )
+        twin.block[:used] = self.block[:used]
+        twin.stream, twin.tally = self.stream.copy(), self.tally.copy()
+        return twin
+
+    def make_room(self) -> None:
+        if self.count > max(self.limit, 4 * self.control.target):
+            raise runaway(self.problem, self.block, 0, self.limit)
+        self.block = with_room(self.block, 5 * max(self.count, self.control.target) + 256)
+        self.lists = new_lists(len(self.block) * TILE)
+
+    def weights(self) -> Array:
+        """The walkers' weights, which add up to 1."""
+        return np.asarray(read(self.block, [WEIGHT], self.count)[:, 0] / self.tally[TOTAL])
 
     @property
     def count(self) -> int:
@@ -207,19 +278,14 @@ class Population:
         pace = Pace()
         while self.tally[STEP] < until and self.count:
             before, steps = int(self.tally[STEP]), self.walker_steps
-            arrays = self.block, self.lists, self.stream, self.tally, np.zeros(1)
             stop = min(until, before + pace.allowance)
-            status = drive(_march, self.kernels, *arrays, self.control, stop)
+            status = drive(_march, (self.problem.step_kernel,), self.crowd, stop)
             if status == INVALID:
                 raise self.problem.step_kernel.explain(self.block, int(self.tally[CULPRIT]))
-            if self.count > max(self.limit, 4 * self.control.target):
-                raise runaway(self.problem, self.block, 0, self.limit)
             if status == NO_ROOM:
-                self.block = with_room(self.block, 5 * max(self.count, self.control.target) + 256)
-                self.lists = new_lists(len(self.block) * TILE)
+                self.make_room()
             pace.lap()
             report(self.tally[STEP] - before, self.walker_steps - steps)
-        self.tally[COUNT] = _bury(self.block, self.count, self.lists)[0]
 
     def log_weights(self) -> Array:
         """What each walker counts for. Their sum estimates the mean weight of a path."""
@@ -236,5 +302,6 @@ class Population:
         """
         spread = self.tally[SPREAD] / max(self.tally[BRANCHINGS], 1)
         feedback, every = self.control.feedback, self.control.every
-        strong = feedback > 10 * spread or (every == 1 and feedback == 1)
+        often = every or self.control.threshold > 0.95
+        strong = (often and feedback > 10 * spread) or (every == 1 and feedback == 1)
         return bool(self.problem.branching.rule == "ticketed" and spread > 0 and strong)

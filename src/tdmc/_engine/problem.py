@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from tdmc._compiler.arrays import Array, entries, plain, symbolic
 from tdmc._compiler.graph import Value, apply, where
-from tdmc._compiler.kernel import TILE, new_block, read, row_input
+from tdmc._compiler.kernel import NOTHING_SHARED, TILE, new_block, read, row_input
 from tdmc._dynamics.base import State
 from tdmc._dynamics.function import ModelFunction
 from tdmc._dynamics.model import Model
@@ -79,6 +79,9 @@ class Problem:
         )
         return twin
 
+    def walker(self) -> Walker:
+        return Walker(self.model)
+
     def log_weight(self, recording: Recording, before: State, after: State) -> Value:
         return 0.0 if self.weight is None else recording.logarithm(self.weight, before, y=after.x)
 
@@ -105,14 +108,18 @@ class Problem:
         moving = apply("logical_not", apply("logical_or", finished, lost))
         return finished, lost, moving
 
+    def starting_position(self, walker: Walker) -> State:
+        start, nowhere = self.model.start, State(walker.state.t, None)
+        if start is None:
+            return State(nowhere.t, walker.state.x)
+        x = walker.recording.call(start, nowhere, self.model.shape, exact=True)
+        walker.recording.require_finite(x, start, nowhere, "Check its arithmetic")
+        return State(nowhere.t, x)
+
     @cached_property
     def start_kernel(self) -> CheckedKernel:
-        walker, model = Walker(self.model), self.model
-        recording, state = walker.recording, State(walker.state.t, walker.state.x)
-        if model.start is not None:
-            x = recording.call(model.start, State(state.t, None), model.shape, exact=True)
-            recording.require_finite(x, model.start, State(state.t, None), "Check its arithmetic")
-            state = State(state.t, x)
+        walker, model = self.walker(), self.model
+        recording, state = walker.recording, self.starting_position(walker)
         state = model.dynamics.begin(recording, state)
         finished, lost, moving = self._arrive(recording, state, walker.step)
         importance = where(moving, self.log_importance(recording, state, moving), 0.0)
@@ -175,13 +182,15 @@ class Problem:
         self.native = all(kernel.native for kernel in kernels)
         return self.scores.width
 
-    def begin(self, count: int, key: Array, first: int = 0, room: int = 0) -> Array:
+    def begin(
+        self, count: int, key: Array, first: int = 0, room: int = 0, shared: Array = NOTHING_SHARED
+    ) -> Array:
         """A block with the starting walkers of `count` families. Their fates are yet to be met."""
         block = new_block(max(count, room), self.rows)
         tiles = -(-count // TILE)
         block[:tiles, STATE : STATE + self.model.size] = self.model.example.reshape(-1, 1)
         walkers.found(block, count, key, first)
-        self.start_kernel.run(block, count)
+        self.start_kernel.run(block, count, shared)
         return block
 
     def positions(self, block: Array, count: int) -> Array:

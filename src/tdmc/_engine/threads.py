@@ -9,6 +9,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import Any, TypeVar
 
+from tdmc._compiler.arrays import Array
+from tdmc._compiler.kernel import TILE, Kernel
 from tdmc._errors import whole
 
 Result = TypeVar("Result")
@@ -103,3 +105,19 @@ def run_all(tasks: Iterable[Task[Result]], workers: int, heard: Report) -> Itera
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
+
+
+class Shared:
+    """A kernel whose walkers are shared among threads. Each walker's result is the same."""
+
+    native = False
+
+    def __init__(self, kernel: Kernel, pool: ThreadPoolExecutor, workers: int) -> None:
+        self._kernel, self._pool, self._workers = kernel, pool, workers
+
+    def __call__(self, block: Array, low: int, high: int, shared: Array) -> int:
+        size = -(-(high - low) // (TILE * self._workers)) * TILE
+        parts = [(first, min(first + size, high)) for first in range(low, high, size)]
+        others = [self._pool.submit(self._kernel, block, *part, shared) for part in parts[1:]]
+        culprits = [self._kernel(block, *parts[0], shared), *(other.result() for other in others)]
+        return next((culprit for culprit in culprits if culprit >= 0), culprits[0])

@@ -13,7 +13,7 @@ from tdmc._dynamics.function import ModelFunction
 from tdmc._dynamics.model import Model
 from tdmc._engine import genealogy
 from tdmc._engine.families import MAX_POPULATION
-from tdmc._engine.lockstep import Population
+from tdmc._engine.lockstep import TRAP, Population
 from tdmc._engine.problem import Problem, Walker
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._engine.threads import Report, run_all
@@ -24,11 +24,6 @@ from tdmc._statistics.independent import distrust, ratio, summarise
 
 Function = Callable[..., Any]
 REPLICAS = 16
-TRAP = (
-    "Tickets are biased when a controlled population branches often under strong feedback. Leave "
-    "out `every`, so that the walkers branch when their weights have spread; or lower `feedback`; "
-    "or use the plain rule."
-)
 
 
 class _Average(Problem):

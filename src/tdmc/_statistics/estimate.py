@@ -83,9 +83,15 @@ class Estimate:
     def __format__(self, spec: str) -> str:
         return f"{self.value:{spec}} +- {self.stderr:{spec}}" if spec else str(self)
 
+    def _figures(self) -> str:
+        with np.errstate(all="ignore"):
+            figures = np.array(
+                np.frompyfunc(with_error, 2, 1)(self.value, self.stderr), dtype=object
+            )
+        return np.array2string(figures, separator=", ", formatter={"all": str}, threshold=20)
+
     def __repr__(self) -> str:
-        figures = np.array(np.frompyfunc(with_error, 2, 1)(self.value, self.stderr), dtype=object)
-        text = np.array2string(figures, separator=", ", formatter={"all": str}, threshold=20)
+        text = self._figures()
         notes = [f"{self.walker_steps:.3g} walker-steps"]
         if self.effective_families > 0:
             notes.append(f"{self.effective_families:.0f} effective families")
@@ -98,7 +104,7 @@ class Estimate:
 def with_error(value: float, error: float) -> str:
     """Such as "(1.86 +- 0.02)e-04": the error to two figures, and the value to match."""
     if error == math.inf and (value == 0 or math.isnan(value)):
-        return "no hits"
+        return "no hits" if value == 0 else "unknown"
     if not 0 < error < math.inf:
         return f"{value:.10g} +- {error:g}"
     exponent = math.floor(math.log10(max(abs(value), error)))

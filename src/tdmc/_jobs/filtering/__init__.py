@@ -1,0 +1,1 @@
+"""Particle filtering, in batch and online."""

@@ -1,0 +1,107 @@
+"""From the times that people give, dates included, to the model's time and its steps."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._dynamics.base import Dynamics
+from tdmc._errors import InputError
+
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
+MONTHS = {"month": 1, "quarter": 3, "year": 12}
+UNITS = ", ".join(map(repr, SECONDS | MONTHS))
+
+
+def is_date(value: Any) -> bool:
+    dated = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | str
+    return isinstance(value, dated) or type(value).__name__ == "Period"
+
+
+def _pandas_times(values: Any) -> Any:
+    import pandas as pd
+
+    index = pd.Index(values)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.TimedeltaIndex):
+        return pd.Timestamp(0) + index
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The times must all be numbers, or all dates, such as '2024-01-31': {error}"
+        ) from None
+
+
+def _months(dates: Any) -> Array:
+    """Calendar months, where dates that are all a month's last day, or the same day, are whole."""
+    months = np.asarray(dates.year * 12 + dates.month, dtype=float)
+    if dates.is_month_end.all() or (dates.day == dates.day[0]).all():
+        return months
+    days = dates.day - 1 + (dates - dates.normalize()).total_seconds() / 86_400
+    return np.asarray(months + days / dates.days_in_month)
+
+
+class Clock:
+    """Model time 0 is the date `t0`, or the first date if `t0` is not a date."""
+
+    def __init__(self, dynamics: Dynamics, t0: Any, unit: str | None) -> None:
+        self.dynamics, self.unit = dynamics, None if unit is None else str(unit).removesuffix("s")
+        if self.unit is not None and self.unit not in SECONDS | MONTHS:
+            raise InputError(f"time_unit must be one of {UNITS}, not {unit!r}.")
+        self.origin = _pandas_times([t0]) if is_date(t0) else None
+        self.start = 0.0 if is_date(t0) else float(self._numbers([t0], "t0")[0])
+
+    @staticmethod
+    def _numbers(values: Any, name: str) -> Array:
+        try:
+            numbers = np.array(values, dtype=float)
+        except (TypeError, ValueError):
+            numbers = np.array(np.nan)
+        if numbers.ndim != 1 or (name == "t0" and not np.isfinite(numbers).all()):
+            raise InputError(f"{name} must be given in numbers or in dates, not as {values!r}.")
+        return numbers
+
+    def read(self, times: Any) -> Array:
+        """Model times. A missing one is nan."""
+        if not len(times) or not is_date(next(iter(times))):
+            if self.origin is not None and len(times):
+                raise InputError("This filter counts in dates, so its times must be dates too.")
+            return self._numbers(times, "times")
+        dates = _pandas_times(times)
+        origin = dates[:1] if self.origin is None else self.origin
+        if self.origin is None and self.start:
+            raise InputError(f"The times are dates, so t0 must be a date too, not {self.start:g}.")
+        if (origin.tz is None) != (dates.tz is None):
+            raise InputError("Either t0 and all the times must have a time zone, or none of them.")
+        dates = (origin if origin.tz is None else origin.tz_convert(dates.tz)).append(dates)
+        self.origin, self.unit = origin, self.unit or self._evident_unit(dates)
+        return self._elapsed(dates, self.unit)[1:]
+
+    @staticmethod
+    def _elapsed(dates: Any, unit: str) -> Array:
+        if unit in SECONDS:
+            return np.asarray((dates - dates[0]).total_seconds() / SECONDS[unit])
+        months = _months(dates)
+        return np.asarray((months - months[0]) / MONTHS[unit])
+
+    def _evident_unit(self, dates: Any) -> str:
+        """If dt is 1 and the rows lie one calendar unit apart, the model can mean nothing else."""
+        for unit in SECONDS | MONTHS if self.dynamics.dt == 1 else ():
+            gaps = np.diff(self._elapsed(dates.dropna().sort_values(), unit))
+            if (gaps == np.rint(gaps)).all() and (gaps == 1).any():
+                return unit
+        raise InputError(
+            "The times are dates, so say what one unit of the model's time is, with time_unit= "
+            f"one of {UNITS}."
+        )
+
+    def steps(self, now: float, times: Array) -> tuple[Array, Array, Array]:
+        """For each time: the time before it, the whole steps between, and any shorter last step."""
+        before, dt = np.append(now, times[:-1]), self.dynamics.dt
+        count = (times - before) / dt
+        rounding = 1e-9 + 8 * np.finfo(float).eps * np.abs(times) / dt
+        whole = np.floor(count + rounding)
+        return before, whole, np.where(count - whole > rounding, times - before - whole * dt, 0.0)

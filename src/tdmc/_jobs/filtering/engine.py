@@ -1,0 +1,184 @@
+"""The kernels of a filter, and the loop that takes a population through rows of data."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array, plain, symbolic
+from tdmc._compiler.graph import Value
+from tdmc._compiler.kernel import TILE, shared_input
+from tdmc._dynamics.model import Model
+from tdmc._dynamics.recording import CheckedKernel
+from tdmc._dynamics.slow_path import Shape
+from tdmc._engine.jit import call, compiled
+from tdmc._engine.lockstep import (
+    COUNT,
+    CULPRIT,
+    EXTINCT,
+    HIGHEST,
+    PAUSED,
+    SQUARES,
+    STEP,
+    STEPS,
+    TOTAL,
+    Crowd,
+    branch,
+    moments,
+    weigh,
+)
+from tdmc._engine.problem import Problem, Walker
+from tdmc._engine.rules import Branching
+from tdmc._engine.walkers import EXCESS, STATE
+from tdmc._jobs.filtering.observations import Observation
+
+# What a kernel is told of a row of data. The known inputs follow, then the observation's numbers.
+NOW, BEFORE, TIME, WHOLE_STEPS, LAST_STEP, OBSERVED, INPUTS = range(7)
+# What is recorded of it. Then come each component's mean and spread, and the smoothed ones.
+LOG_LIKELIHOOD, EFFECTIVE, MOMENTS = range(3)
+BAD_MOVE, BAD_LAST_MOVE, BAD_OBSERVATION, UNEXPLAINED = range(10, 14)  # besides those of lockstep
+
+
+class Filtering(Problem):
+    """After its state a walker holds its last `lag` positions, then any integral being observed."""
+
+    def __init__(
+        self,
+        model: Model,
+        branching: Branching,
+        observation: Observation,
+        lag: int,
+        shape: Shape,
+        input_shape: Shape | None,
+        width: int,
+    ) -> None:
+        super().__init__(model, None, branching, controlled=True)
+        self.observation, self.shape, self.input_shape = observation, shape, input_shape
+        self.numbers = range(INPUTS + (0 if input_shape is None else math.prod(input_shape)), width)
+        self.history, first = self.rows, self.rows + lag * model.size
+        self.integrals = range(first, first + observation.integrates * math.prod(shape))
+        self.rows = self.integrals.stop
+
+    def walker(self, time: int = NOW) -> Walker:
+        walker = Walker(self.model)
+        walker.state = replace(walker.state, t=shared_input(walker.recording.graph, time))
+        if self.input_shape is not None:
+            inputs = _told(walker, range(INPUTS, self.numbers.start))
+            walker.recording.inputs = inputs.reshape(self.input_shape)
+        return walker
+
+    def _moving(self, walker: Walker, dt: Value) -> CheckedKernel:
+        recording = walker.recording
+        state = self.model.dynamics.advance(recording, walker.state, dt, walker.state.t + dt)
+        rates = self.observation.expected(recording, state, self.shape) if self.integrals else []
+        sums = {
+            row: walker.row(row) + dt * rate
+            for row, rate in zip(self.integrals, rates, strict=True)
+        }
+        return walker.kernel(self.rows, state, sums)
+
+    @cached_property
+    def step_kernel(self) -> CheckedKernel:
+        return self._moving(self.walker(), self.model.dynamics.dt)
+
+    @cached_property
+    def last_step_kernel(self) -> CheckedKernel:
+        walker = self.walker()
+        return self._moving(walker, shared_input(walker.recording.graph, LAST_STEP))
+
+    @cached_property
+    def observing_kernel(self) -> CheckedKernel:
+        walker = self.walker(TIME)
+        recording, state = walker.recording, walker.state
+        expected = [walker.row(row) for row in self.integrals]
+        expected = expected or self.observation.expected(recording, state, self.shape)
+        numbers = _told(walker, self.numbers)
+        gain = self.observation.log_density(recording, state, self.shape, plain(expected), numbers)
+        return recording.kernel(self.rows, {EXCESS: walker.excess + gain})
+
+
+def _told(walker: Walker, places: range) -> Any:
+    return symbolic(plain([shared_input(walker.recording.graph, place) for place in places]))
+
+
+@compiled
+def _record(crowd: Crowd, record: Array, size: int, history: int, lag: int) -> None:
+    """Summarise a weighed population, and note each walker's position in place of its oldest."""
+    tally, block = crowd.tally, crowd.block
+    record[EFFECTIVE] = tally[TOTAL] ** 2 / tally[SQUARES]
+    for k in range(size):
+        record[MOMENTS + k], record[MOMENTS + size + k] = moments(crowd, STATE + k)
+    for k in range(size if lag else 0):
+        row = history + int(tally[STEP]) % lag * size + k
+        record[MOMENTS + 2 * size + k], record[MOMENTS + 3 * size + k] = moments(crowd, row)
+        for tile in range((int(tally[COUNT]) + TILE - 1) // TILE):
+            for lane in range(TILE):
+                block[tile, row, lane] = block[tile, STATE + k, lane]
+
+
+@compiled
+def _clear(block: Array, count: int, first_row: int) -> None:
+    for tile in range((count + TILE - 1) // TILE):
+        for row in range(first_row, block.shape[1]):
+            for lane in range(TILE):
+                block[tile, row, lane] = 0.0
+
+
+@compiled
+def advance(
+    move: Any,
+    move_last: Any,
+    observe: Any,
+    crowd: Crowd,
+    told: Array,
+    records: Array,
+    place: Array,
+    layout: tuple[int, int, int, float],
+    moves: int,
+) -> int:
+    """Go through the rows of `told`, for at most so many `moves`. `place`: the row, the step."""
+    tally, block, (size, history, lag, dt) = crowd.tally, crowd.block, layout
+    while place[0] < len(told) and moves > 0:
+        row = told[place[0]]
+        if place[1] == 0:
+            status = branch(crowd)
+            if status != PAUSED:
+                return status
+        count = int(tally[COUNT])
+        while place[1] < row[WHOLE_STEPS] + (row[LAST_STEP] > 0):
+            if moves == 0:
+                return PAUSED
+            row[NOW], whole = row[BEFORE] + place[1] * dt, place[1] < row[WHOLE_STEPS]
+            tally[CULPRIT] = call(move if whole else move_last, block, 0, count, row)
+            if tally[CULPRIT] >= 0:
+                return BAD_MOVE if whole else BAD_LAST_MOVE
+            tally[STEPS] += count
+            place[1] += 1
+            moves -= 1
+        highest, total = tally[HIGHEST], tally[TOTAL]
+        if row[OBSERVED]:
+            tally[CULPRIT] = call(observe, block, 0, count, row)
+            if tally[CULPRIT] >= 0:
+                return BAD_OBSERVATION
+        weigh(crowd)
+        if tally[COUNT] == 0:
+            return UNEXPLAINED if row[OBSERVED] else EXTINCT
+        record = records[place[0]]
+        record[LOG_LIKELIHOOD] = tally[HIGHEST] - highest + math.log(tally[TOTAL] / total)
+        _record(crowd, record, size, history, lag)
+        if history + lag * size < block.shape[1]:
+            _clear(block, int(tally[COUNT]), history + lag * size)
+        tally[STEP] += 1
+        moves -= place[1] == 0
+        place[0], place[1] = place[0] + 1, 0
+    return PAUSED
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """For each level, the lowest value of each column that has that much weight at or below it."""
+    order = np.argsort(values, axis=0)
+    reached = np.cumsum(weights[order], axis=0)
+    places = [np.searchsorted(column, levels * column[-1]) for column in reached.T]
+    return np.take_along_axis(values, np.take_along_axis(order, np.transpose(places), 0), 0)

@@ -1,0 +1,190 @@
+"""How an observation depends on the state."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tdmc._compiler.arrays import Array, entries, matmul, total
+from tdmc._compiler.graph import Value, real, where
+from tdmc._dynamics.base import State, finite_array
+from tdmc._dynamics.function import ModelFunction, fault
+from tdmc._dynamics.recording import Recording
+from tdmc._dynamics.slow_path import Shape, fits
+from tdmc._errors import InputError
+
+Function = Callable[..., Any]
+HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+
+
+class Observation:
+    """Turns rows of data into the numbers that a kernel is given, and those into a log-density."""
+
+    integrates = False  # whether it sees the integral of `expected` since the row before
+
+    def numbers(self, rows: Array, gaps: Array) -> Array:
+        """A line for each row of data. `gaps` holds the time since the row before."""
+        return rows
+
+    def expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
+        return []
+
+    def log_density(
+        self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
+    ) -> Value:
+        raise NotImplementedError
+
+
+class LogLikelihood(Observation):
+    def __init__(self, function: Function) -> None:
+        self._function = ModelFunction("observe", function, ("x", "y"))
+
+    def log_density(
+        self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
+    ) -> Value:
+        result = real(recording.call(self._function, state, more={"y": numbers.reshape(shape)}))
+        cure = "Where part of y is missing it is nan, so leave that part out with np.where"
+        partly_missing = np.any(np.isnan(numbers))
+        problem = "returned nan or +inf"
+        recording.check(
+            ~partly_missing | (result < math.inf), self._function, problem, state, cure, False
+        )
+        cure = "Look for a log or root of a negative number. Return -inf for the impossible"
+        recording.check(result < math.inf, self._function, problem, state, cure)
+        return result
+
+
+class _Normal(Observation):
+    def __init__(self, name: str, spread: Any, of: Function | None, covariance: Any) -> None:
+        if (spread is None) == (covariance is None):
+            raise InputError(f"{type(self).__name__} needs either {name} or covariance.")
+        self._name, self._of = name, None if of is None else ModelFunction("of", of)
+        self._spread: Any = None
+        self._covariance = None
+        if covariance is not None:
+            self._covariance = _covariance_matrix(covariance)
+        elif callable(spread) and not self.integrates:
+            self._spread = ModelFunction(name, spread)
+        else:
+            self._spread = finite_array(name, spread).astype(float)
+            if (self._spread <= 0).any():
+                raise InputError(f"{name} must be positive, not {spread!r}.")
+
+    def expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
+        values = state.x if self._of is None else recording.call(self._of, state, None)
+        if self._of is not None:
+            recording.require_finite(values, self._of, state, "Give it a finite value there")
+        if not fits(np.shape(values), shape):
+            raise InputError(
+                f"Each observation has shape {shape}, but {self._of or 'the state'} has shape "
+                f"{np.shape(values)}. Let `of` return what is observed, as in of=lambda x: x[0]."
+            )
+        return entries(values)
+
+    def numbers(self, rows: Array, gaps: Array) -> Array:
+        """The row, with 0 for what is missing; the constant term; and what whitens the residual."""
+        size, seen = rows.shape[1], ~np.isnan(rows)
+        # An increment's variance grows with the time that it covers.
+        times = np.where(gaps > 0, gaps, 1.0) if self.integrates else np.ones(len(rows))
+        constants = -seen.sum(axis=1) * (HALF_LOG_TWO_PI + np.log(times) / 2)
+        whiteners = seen * 1.0
+        if self._covariance is not None:
+            if len(self._covariance) != size:
+                raise InputError(f"covariance must be {size} by {size}, to match the observations.")
+            patterns, which = np.unique(seen, axis=0, return_inverse=True)
+            matrices = np.zeros((len(patterns), size, size))
+            for matrix, kept in zip(matrices, patterns, strict=True):
+                part = np.ix_(kept, kept)
+                matrix[part] = np.linalg.inv(np.linalg.cholesky(self._covariance[part]))
+            logs = np.log(np.where(patterns, matrices.diagonal(0, 1, 2), 1.0)).sum(axis=1)
+            constants += logs[which.ravel()]
+            whiteners = matrices.reshape(len(patterns), -1)[which.ravel()]
+        whiteners = whiteners / np.sqrt(times)[:, None]
+        return np.column_stack([np.where(seen, rows, 0.0), constants, whiteners])
+
+    def log_density(
+        self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
+    ) -> Value:
+        size = math.prod(shape)
+        residual, constant, whitener = numbers[:size] - expected, numbers[size], numbers[size + 1 :]
+        if self._covariance is not None:
+            white = matmul(np.tril(whitener.reshape(size, size)), residual)
+            return constant - 0.5 * total([entry**2 for entry in white])
+        spreads = self._spreads(recording, state, shape)
+        terms = zip(residual, whitener, spreads, strict=True)
+        return constant - total(
+            [
+                where(w > 0, 0.5 * (w * r / spread) ** 2 + np.log(spread), 0.0)
+                for r, w, spread in terms
+            ]
+        )
+
+    def _spreads(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
+        spread = self._spread
+        if isinstance(spread, ModelFunction):
+            spread = recording.call(spread, state, None)
+            usable = np.all((spread > 0) & (spread < math.inf))
+            recording.check(usable, self._spread, "is not a positive number", state, "Keep it so")
+        if np.size(spread) == 1:
+            return entries(spread) * math.prod(shape)
+        if np.shape(spread) != shape:
+            cure = f"Give one number, or an array of shape {shape}. A matrix goes in covariance="
+            problem = f"has shape {np.shape(spread)}"
+            raise fault(self._name, problem, 0, recording.model.example, cure)
+        return entries(spread)
+
+
+def _covariance_matrix(given: Any) -> Array:
+    matrix = np.atleast_2d(finite_array("covariance", given)).astype(float)
+    symmetric = matrix.shape == (len(matrix),) * 2 and np.allclose(matrix, matrix.T, 1e-8, 0)
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise InputError(f"covariance must be symmetric and positive definite, not {given!r}.")
+    return matrix
+
+
+class Gaussian(_Normal):
+    """An observation is `of(x)` plus normal noise. `of` defaults to the state itself.
+
+    `std` is a number, one for each component, or a function of the state that returns either.
+    For correlated noise give the matrix `covariance` instead.
+    """
+
+    def __init__(
+        self,
+        std: ArrayLike | Function | None = None,
+        of: Function | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        super().__init__("std", std, of, covariance)
+
+
+class Increments(_Normal):
+    """An observation is the change in h since the row before, where `dh = of(x) dt + noise dW`.
+
+    `noise` is a number or one for each component; or give the `covariance` per unit of time.
+    """
+
+    integrates = True
+
+    def __init__(
+        self,
+        noise: ArrayLike | None = None,
+        of: Function | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        super().__init__("noise", noise, of, covariance)
+
+
+def as_observation(observe: Any) -> Observation:
+    if isinstance(observe, Observation):
+        return observe
+    if not callable(observe) or isinstance(observe, type):
+        raise InputError(
+            "observe must be Gaussian(std), Increments(noise), or a function (x, y) that gives a "
+            f"log-likelihood, not {observe!r}."
+        )
+    return LogLikelihood(observe)

@@ -1,0 +1,119 @@
+"""Rows of data for a filter: checked, named in errors, and laid out for the kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._dynamics.model import Model
+from tdmc._dynamics.slow_path import Shape, fits
+from tdmc._errors import Error, InputError
+from tdmc._jobs.filtering.clock import Clock
+from tdmc._jobs.filtering.observations import Observation
+
+
+def numeric(name: str, values: Any) -> Array:
+    """Floats, with nan for whatever NumPy, pandas or Python marks as missing."""
+    try:
+        if hasattr(values, "to_numpy") and hasattr(values, "isna"):
+            values = (
+                values.to_numpy(dtype=object, na_value=np.nan)
+                if values.isna().any(axis=None)
+                else values.to_numpy()
+            )
+        if type(values).__name__ == "NAType":
+            return np.array(np.nan)
+        array = np.ma.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"they are of type {array.dtype}")
+        return np.asarray(np.ma.filled(array.astype(float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be numbers, in rows of one shape, with nan for what is missing: {error}."
+        ) from None
+
+
+class Rows:
+    """`labels` are the times as they were given. `first` numbers the first row, if any."""
+
+    def __init__(
+        self, labels: Any, times: Array, values: Array, inputs: Any, first: int | None
+    ) -> None:
+        self.labels, self.times, self.first = labels, times, first
+        self.shape, self.values = values.shape[1:], values.reshape(len(values), -1)
+        self.inputs = None if inputs is None else numeric("inputs", inputs)
+        self.input_shape = None if self.inputs is None else self.inputs.shape[1:]
+        for name, given in (("times", times), ("inputs", self.inputs)):
+            if given is not None and np.shape(given)[:1] != (len(values),):
+                found = len(given) if np.ndim(given) else "no"
+                raise InputError(
+                    f"There are {len(values)} observations, but {found} rows of {name}."
+                )
+
+    def where(self, row: int) -> str:
+        label = self.labels[row]
+        time = f"{label:.10g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
+        return f"at time {time}" + ("" if self.first is None else f" (row {self.first + row})")
+
+    def blame(self, row: int, error: Error) -> Error:
+        where = self.where(row)
+        error.args = (f"{where[0].upper()}{where[1:]}: {error}",)
+        error.row = None if self.first is None else self.first + row
+        return error
+
+    def check(self, clock: Clock, now: float, observation: Observation) -> None:
+        self._refuse(~np.isfinite(self.times), "the time is missing or infinite.")
+        before, whole, last = clock.steps(now, self.times)
+        self._refuse(
+            whole[:1] < 0, f"the time is before the filter's, {now:.10g}. Check t0 and the order."
+        )
+        self._refuse(whole < 0, "the time is before that of the row above. Sort the rows by time.")
+        self._refuse(
+            np.isinf(self.values).any(axis=1),
+            "the observation is infinite. Use nan if it is missing.",
+        )
+        if self.inputs is not None:
+            known = np.isfinite(self.inputs).reshape(len(before), -1).all(axis=1)
+            self._refuse(~known, "the inputs are missing or infinite, and must be known.")
+        if not clock.dynamics.divisible:
+            step = f"dt={clock.dynamics.dt:g}"
+            self._refuse(
+                last > 0,
+                f"the time falls between two steps of {step}, which Markov cannot cut short.",
+            )
+        if observation.integrates:
+            instant = (whole + last == 0) & ~np.isnan(self.values).all(axis=1)
+            self._refuse(
+                instant, "an increment needs time to have passed since t0 or the row above."
+            )
+
+    def _refuse(self, wrong: Any, problem: str) -> None:
+        if wrong.any():
+            raise self.blame(int(np.argmax(wrong)), InputError(problem))
+
+    def match(self, shape: Shape, input_shape: Shape | None) -> None:
+        if not fits(self.shape, shape):
+            problem = f"the observation has shape {self.shape}, and earlier ones had {shape}."
+            raise self.blame(0, InputError(problem))
+        if self.input_shape != input_shape:
+            earlier = "none" if input_shape is None else f"inputs of shape {input_shape}"
+            raise self.blame(
+                0, InputError(f"the inputs must be like earlier ones, which had {earlier}.")
+            )
+
+    def lend_examples(self, model: Model) -> None:
+        """Give the model real data to try the user's functions on."""
+        complete = np.argmin(np.isnan(self.values).sum(axis=1))
+        model.observation = np.nan_to_num(self.values[complete]).reshape(self.shape)
+        model.inputs = None if self.inputs is None else self.inputs[0]
+
+    def told(self, clock: Clock, now: float, observation: Observation, part: slice) -> Array:
+        """What the kernels are told of some rows, in the order of the names in engine.py."""
+        times, values = self.times[part], self.values[part]
+        before, whole, last = clock.steps(now, times)
+        columns = [before, before, times, whole, last, ~np.isnan(values).all(axis=1)]
+        if self.inputs is not None:
+            columns.append(self.inputs[part].reshape(len(times), -1))
+        return np.ascontiguousarray(
+            np.column_stack([*columns, observation.numbers(values, times - before)])
+        )

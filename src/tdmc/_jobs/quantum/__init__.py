@@ -1,0 +1,1 @@
+"""Ground states, by diffusion Monte Carlo."""

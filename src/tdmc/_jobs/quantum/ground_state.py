@@ -1,0 +1,213 @@
+"""The ground state of H = -sum Laplacian / (2 m) + V."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tdmc._compiler.arrays import Array
+from tdmc._compiler.kernel import read, write
+from tdmc._dynamics.model import attempt
+from tdmc._engine.families import MAX_POPULATION
+from tdmc._engine.problem import Readout
+from tdmc._engine.rules import Branching, as_branching
+from tdmc._engine.threads import Report, run_all
+from tdmc._engine.walkers import STATE
+from tdmc._errors import InputError, positive, whole
+from tdmc._jobs.quantum import scales
+from tdmc._jobs.quantum.analysis import Analysis, analyse
+from tdmc._jobs.quantum.diffusion import Diffusion, GuidedDiffusion
+from tdmc._jobs.quantum.replica import Replica
+from tdmc._jobs.quantum.results import GroundState
+from tdmc._jobs.run import Run, Seed
+from tdmc._statistics.estimate import Estimate
+from tdmc._statistics.extrapolation import Fit, extrapolate
+from tdmc._statistics.series import Mean
+
+Function = Callable[..., Any]
+WALKERS_PER_REPLICA = 2000  # few enough to stay in a core's cache
+DEFAULT_STEPS, DEFAULT_LADDER = 20_000, (1, 3, 6)
+REPLICAS = 1  # the purpose of their random keys
+
+
+def ground_state(
+    potential: Function,
+    start: Any,
+    *,
+    masses: ArrayLike = 1,
+    trial: Function | None = None,
+    observables: Mapping[str, Function] | None = None,
+    dt: float | Sequence[float] | None = None,
+    duration: float | None = None,
+    walkers: int = 4000,
+    replicas: int | None = None,
+    branching: str | Branching = "ticketed",
+    max_population: int = MAX_POPULATION,
+    rng: Seed = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> GroundState:
+    """Find the ground-state energy, and averages of `observables` under psi^2, with hbar = 1.
+
+    `masses` has an entry for each row of `start`. `trial(x)` is a signed wavefunction that guides
+    the walkers and fixes the nodes. Several values of `dt` are each run for `duration`, which
+    includes equilibration, and extrapolated to 0; by default a short pilot chooses three.
+    The `walkers` are split into independent `replicas`, by default one for each 2,000.
+    """
+    given = potential, start, masses, observables, as_branching(branching, controlled=True)
+    problem = Diffusion(*given) if trial is None else GuidedDiffusion(trial, *given)
+    walkers, steps = whole("walkers", walkers, least=2), _time_steps(dt)
+    count = (
+        max(walkers // WALKERS_PER_REPLICA, 1) if replicas is None else whole("replicas", replicas)
+    )
+    if 2 * count > walkers:
+        raise InputError(f"{walkers} walkers cannot be split into {count} replicas.")
+    duration = None if duration is None else positive("duration", duration)
+    with Run(problem.model, rng, workers, progress, max_population) as run:
+        threads = run.threads(problem)
+        found = scales.find(run, problem, steps[0] if steps else None, duration)
+        steps = steps or [found.dt * factor for factor in DEFAULT_LADDER]
+        duration = duration or max(DEFAULT_STEPS * steps[0], 400 * found.relaxation)
+        if duration < 16 * steps[-1]:
+            raise InputError(
+                f"duration={duration:g} is under 16 steps of dt={steps[-1]:g}: far too short."
+            )
+        # The duration says only how long to sample, so it need not be a whole number of steps.
+        lengths = [math.ceil(duration / step - 1e-9) for step in steps]
+        run.bar.restart("Steps", count * sum(lengths))
+
+        def task(rung: int, number: int, report: Report) -> tuple[int, int, Replica]:
+            frame = math.ceil(found.relaxation / steps[rung])
+            key, size = run.key(REPLICAS, rung, number), (walkers + number) // count
+            replica = Replica(problem, key, size, run.limit, steps[rung], found.kinetic, frame)
+            return rung, number, replica.run(lengths[rung], report)
+
+        tasks = (
+            partial(task, rung, number) for rung in range(len(steps)) for number in range(count)
+        )
+        done = [
+            result[2]
+            for result in sorted(run_all(tasks, threads, run.bar.advance), key=lambda r: r[:2])
+        ]
+    run.walker_steps += sum(replica.population.walker_steps for replica in done)
+    free = _free_to_move(done[0])
+    analyses = [analyse(done[k : k + count], free, run.doubt) for k in range(0, len(done), count)]
+    return (
+        _extrapolated(run, problem, analyses)
+        if len(steps) > 1
+        else _single(run, problem, analyses[0])
+    )
+
+
+def _time_steps(dt: Any) -> list[float]:
+    if dt is None:
+        return []
+    steps = sorted(positive("dt", step) for step in (dt if np.ndim(dt) else [dt]))
+    if not steps or len(set(steps)) < len(steps):
+        raise InputError(f"dt must be one step, or several different ones, not {dt!r}.")
+    return steps
+
+
+def _free_to_move(replica: Replica) -> bool:
+    """Whether the potential ignores a shift of all rows, so that the centre may wander off."""
+    problem, block = replica.problem, replica.population.block[:1].copy()
+    if not problem.model.shape or problem.model.shape[0] < 2:
+        return False
+    potential = Readout(
+        problem, lambda walker: [walker.recording.call(problem.potential, walker.state)]
+    )
+    rows, before = slice(STATE, STATE + problem.model.size), potential(block, 1)
+    x = read(block, rows, 1)
+    write(block, rows, x + 0.1 * np.ptp(x))
+    after = attempt(lambda: potential(block, 1))
+    return isinstance(after, np.ndarray) and bool(
+        np.isclose(before, after, rtol=1e-5, atol=0).all()
+    )
+
+
+def _estimate(run: Run, means: Sequence[Mean | Fit], shape: tuple[int, ...] = ()) -> Estimate:
+    def gather(name: str) -> Any:
+        values = np.reshape([getattr(mean, name) for mean in means], shape)
+        return values if shape else float(values)
+
+    return Estimate(
+        value=gather("value"),
+        stderr=gather("stderr"),
+        walker_steps=run.walker_steps,
+        warnings=run.warnings,
+        _freedom=gather("freedom"),
+    )
+
+
+def _columns(problem: Diffusion) -> dict[str, slice]:
+    ends = np.cumsum([math.prod(shape) for shape in problem.shapes.values()], dtype=int)
+    return {
+        name: slice(end - math.prod(shape), end)
+        for (name, shape), end in zip(problem.shapes.items(), ends, strict=True)
+    }
+
+
+def _result(
+    run: Run, problem: Diffusion, energies: Sequence[Any], pure: Sequence[Any], mixed: Sequence[Any]
+) -> GroundState:
+    def named(means: Sequence[Any]) -> dict[str, Estimate]:
+        parts = _columns(problem).items()
+        return {name: _estimate(run, means[part], problem.shapes[name]) for name, part in parts}
+
+    return GroundState(
+        energy=_estimate(run, energies[:1]),
+        uncorrected_energy=_estimate(run, energies[1:]),
+        observables=named(pure),
+        mixed_observables=named(mixed),
+        dt=0.0,
+        walker_steps=run.walker_steps,
+        warnings=run.warnings,
+    )
+
+
+def _at_one_step(run: Run, problem: Diffusion, found: Analysis) -> GroundState:
+    return replace(
+        _result(run, problem, [found.energy, found.uncorrected], found.pure, found.mixed),
+        dt=found.dt,
+        trace=found.trace,
+        equilibration=found.settled * found.dt,
+        _draws={name: found.values[:, part] for name, part in _columns(problem).items()},
+        _weights=found.weights,
+    )
+
+
+def _single(run: Run, problem: Diffusion, found: Analysis) -> GroundState:
+    if abs(found.cutoff_effect) > max(found.energy.stderr, 1e-12 * abs(found.energy.value)):
+        run.doubt(
+            f"The cutoff on the local energy moves its mean by {-found.cutoff_effect:.2g}, more "
+            "than the error bar. Give several values of dt, since the cutoff vanishes with the "
+            "step."
+        )
+    return _at_one_step(run, problem, found)
+
+
+def _extrapolated(run: Run, problem: Diffusion, analyses: list[Analysis]) -> GroundState:
+    # The splitting of a smooth potential errs as dt^2, a drift as dt, and a hard wall as its root.
+    powers = (1, 2) if problem.guided else (0.5, 1) if analyses[0].walled else (2, 4)
+    steps: Array = np.array([found.dt for found in analyses])
+
+    def fit(means: Sequence[Mean]) -> Fit:
+        columns = np.transpose([(mean.value, mean.stderr, mean.freedom) for mean in means])
+        return extrapolate(steps, columns[0], columns[1], columns[2], powers)
+
+    energies = [
+        fit([getattr(found, name) for found in analyses]) for name in ("energy", "uncorrected")
+    ]
+    pure = [fit(means) for means in zip(*(found.pure for found in analyses), strict=True)]
+    mixed = [fit(means) for means in zip(*(found.mixed for found in analyses), strict=True)]
+    if not energies[0].adequate:
+        run.doubt("The energies do not lie on a smooth curve in dt. Use smaller time steps.")
+    return replace(
+        _result(run, problem, energies, pure, mixed),
+        by_step=tuple(_at_one_step(run, problem, found) for found in analyses),
+        _curve=np.array([energies[0].powers, energies[0].coefficients]),
+    )

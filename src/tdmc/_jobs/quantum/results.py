@@ -1,0 +1,69 @@
+"""What `ground_state` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._errors import InputError
+from tdmc._statistics.estimate import Estimate, with_error
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GroundState:
+    """The result at one time step, or extrapolated from several to `dt` 0.
+
+    energy: with the bias of a finite population removed. `uncorrected_energy` keeps that bias.
+    observables: averages under psi^2.
+    mixed_observables: averages over the walkers, that is under psi, or psi times the trial function.
+    by_step: if extrapolated, a GroundState for each time step.
+    trace, equilibration: for one time step, the energy at each step, and the time discarded.
+    """
+
+    energy: Estimate
+    uncorrected_energy: Estimate
+    observables: Mapping[str, Estimate]
+    mixed_observables: Mapping[str, Estimate]
+    dt: float
+    walker_steps: int
+    warnings: tuple[str, ...]
+    by_step: tuple["GroundState", ...] = ()
+    trace: Array = field(default_factory=lambda: np.zeros(0))
+    equilibration: float = 0.0
+    _draws: Mapping[str, Array] = field(default_factory=dict)
+    _weights: Array = field(default_factory=lambda: np.zeros(0))
+    _curve: Array = field(default_factory=lambda: np.zeros((2, 0)))  # powers of dt, coefficients
+
+    def density(self, name: str, bins: Any = 60) -> tuple[Array, Array]:
+        """The centres of the bins, and an observable's probability density in them under psi^2.
+
+        The components of an array are pooled. With several time steps, it comes from the smallest.
+        """
+        if self.by_step:
+            return self.by_step[0].density(name, bins)
+        if name not in self._draws:
+            raise InputError(f"There is no observable {name!r}, only {list(self._draws)}.")
+        values = self._draws[name]
+        if not len(values):
+            raise InputError("The run was too short for a density. Use a longer duration.")
+        weights = np.repeat(self._weights, values.shape[1]) / values.shape[1]
+        mass, edges = np.histogram(values.ravel(), bins, weights=weights)
+        return (edges[1:] + edges[:-1]) / 2, mass / np.diff(edges)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure: the energy in time, any extrapolation, and each density."""
+        from tdmc._plots import ground_state_figure
+
+        return ground_state_figure(self)
+
+    def __repr__(self) -> str:
+        steps = ", ".join(f"{run.dt:g}" for run in self.by_step)
+        how = f"extrapolated from dt = {steps}" if self.by_step else f"at dt = {self.dt:g}"
+        energy = with_error(self.energy.value, self.energy.stderr)
+        lines = [f"Energy {energy}, {how}  ({self.walker_steps:.3g} walker-steps)"]
+        lines += [
+            f"<{name}> under psi^2: {found._figures()}" for name, found in self.observables.items()
+        ]
+        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
