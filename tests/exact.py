@@ -23,13 +23,13 @@ def double_well(temperature):
     return tdmc.Langevin(lambda x: (x**2 - 1) ** 2 / 4, temperature=temperature, dt=0.01)
 
 
-def _well_operator(temperature):
+def _well_operator(temperature, start=-1.0):
     def mean(x):
         return x + 0.01 * (x - x**3)
 
     spread = np.sqrt(0.02 * temperature)
     nodes, transition = _gaussian_chain(mean, spread, -2.2, 1)
-    states = np.append(nodes, -1.0)
+    states = np.append(nodes, start)
     return transition(states), stats.norm.sf(1, mean(states), spread)
 
 
@@ -44,8 +44,8 @@ def well_hit(temperature, horizon=10):
 
 
 @cache
-def well_passage(temperature):
-    moves, leaves = _well_operator(temperature)
+def well_passage(temperature, start=-1.0):
+    moves, leaves = _well_operator(temperature, start)
     moves *= ((1 - leaves) / moves.sum(axis=1))[:, None]  # quadrature must not leak
     return 0.01 * (
         1

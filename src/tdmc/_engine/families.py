@@ -60,6 +60,7 @@ def _meet_fates(block: Array, lists: Array, finished: Array, born: Array, tally:
         tile, lane = at(lists[0, k])
         born[np.uint64(block[tile, FAMILY, lane])] += block[tile, FATE, lane] - 1
     tally[COUNT] = reproduce(block, tally[COUNT], lists, parents, leavers)
+    tally[LOW] = tally[HIGH] = 0
     return PAUSED if tally[COUNT] else DONE
 
 
@@ -155,7 +156,6 @@ class Stack:
             == NO_ROOM
         ):
             pass
-        self.tally[LOW] = self.tally[HIGH] = 0
 
     def replace(self, copies: Array) -> None:
         """Leave so many `copies` of each settled walker."""

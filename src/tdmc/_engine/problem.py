@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from tdmc._compiler.arrays import Array, entries, plain, symbolic
 from tdmc._compiler.graph import Value, apply, where
 from tdmc._compiler.kernel import NOTHING_SHARED, TILE, new_block, read, row_input
@@ -178,7 +180,8 @@ class Problem:
 
     def compile(self) -> int:
         """Build every kernel now, on this thread. Gives the number of scores."""
-        kernels = self.start_kernel, self.step_kernel, self.scores.kernel
+        with np.errstate(all="ignore"):  # bad numbers are reported when a walker meets them
+            kernels = self.start_kernel, self.step_kernel, self.scores.kernel
         self.native = all(kernel.native for kernel in kernels)
         return self.scores.width
 

@@ -81,7 +81,7 @@ def probability(
     if not len(result.samples) and learned.trial is not None:
         result = replace(learned.trial, converged=False)
     estimate = _estimate(run, problem, result, goal, learned, coordinate is not None)
-    if estimate.value and estimate.stderr:
+    if 0 < estimate.stderr < math.inf:
         path_cost = path_cost or result.walker_steps / len(result.samples)
         brute_force = (1 - estimate.value) / estimate.stderr * estimate.value / estimate.stderr
         estimate = replace(

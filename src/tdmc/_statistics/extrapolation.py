@@ -12,7 +12,7 @@ UNLIKELY = 0.002  # a fit this improbable is not adequate
 
 @dataclass(frozen=True)
 class Fit:
-    """The value at a step `dt` is the sum of `coefficients * dt ** powers`. The first power is 0."""
+    """The value at a step `dt` sums `coefficients * dt ** powers`. The first power is 0."""
 
     powers: Array
     coefficients: Array

@@ -1,4 +1,4 @@
-"""Means of correlated series. Each array has a line for each replica, and a column for each time."""
+"""Means of correlated series. Each array has a line per replica, and a column per time."""
 
 from dataclasses import dataclass
 

@@ -131,7 +131,7 @@ def _filtered(
     smoothed = moments[:, :2]
     if lag:  # each record holds the row `lag` before it, and the walkers still hold the last ones
         last = [np.reshape([belief.mean, belief.std], (2, size)) for belief in online.smoothed()]
-        smoothed = np.concatenate([moments[lag:, 2:], last])
+        smoothed = np.concatenate([moments[lag:-1, 2:], last])
     return Filtered(
         times=times,
         mean=label(moments[:, 0]),

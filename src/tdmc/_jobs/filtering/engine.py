@@ -42,7 +42,7 @@ BAD_MOVE, BAD_LAST_MOVE, BAD_OBSERVATION, UNEXPLAINED = range(10, 14)  # besides
 
 
 class Filtering(Problem):
-    """After its state a walker holds its last `lag` positions, then any integral being observed."""
+    """After its state a walker holds its last `slots` positions, then any observed integral."""
 
     def __init__(
         self,
@@ -57,7 +57,8 @@ class Filtering(Problem):
         super().__init__(model, None, branching, controlled=True)
         self.observation, self.shape, self.input_shape = observation, shape, input_shape
         self.numbers = range(INPUTS + (0 if input_shape is None else math.prod(input_shape)), width)
-        self.history, first = self.rows, self.rows + lag * model.size
+        self.slots = lag + 1 if lag else 0
+        self.history, first = self.rows, self.rows + self.slots * model.size
         self.integrals = range(first, first + observation.integrates * math.prod(shape))
         self.rows = self.integrals.stop
 
@@ -104,18 +105,18 @@ def _told(walker: Walker, places: range) -> Any:
 
 
 @compiled
-def _record(crowd: Crowd, record: Array, size: int, history: int, lag: int) -> None:
-    """Summarise a weighed population, and note each walker's position in place of its oldest."""
-    tally, block = crowd.tally, crowd.block
+def _record(crowd: Crowd, record: Array, size: int, history: int, slots: int) -> None:
+    """Note each walker's position in place of its oldest, and summarise a weighed population."""
+    tally, block, row = crowd.tally, crowd.block, int(crowd.tally[STEP])
     record[EFFECTIVE] = tally[TOTAL] ** 2 / tally[SQUARES]
     for k in range(size):
         record[MOMENTS + k], record[MOMENTS + size + k] = moments(crowd, STATE + k)
-    for k in range(size if lag else 0):
-        row = history + int(tally[STEP]) % lag * size + k
-        record[MOMENTS + 2 * size + k], record[MOMENTS + 3 * size + k] = moments(crowd, row)
+    for k in range(size if slots else 0):
+        newest, oldest = history + row % slots * size + k, history + (row + 1) % slots * size + k
         for tile in range((int(tally[COUNT]) + TILE - 1) // TILE):
             for lane in range(TILE):
-                block[tile, row, lane] = block[tile, STATE + k, lane]
+                block[tile, newest, lane] = block[tile, STATE + k, lane]
+        record[MOMENTS + 2 * size + k], record[MOMENTS + 3 * size + k] = moments(crowd, oldest)
 
 
 @compiled
@@ -139,7 +140,7 @@ def advance(
     moves: int,
 ) -> int:
     """Go through the rows of `told`, for at most so many `moves`. `place`: the row, the step."""
-    tally, block, (size, history, lag, dt) = crowd.tally, crowd.block, layout
+    tally, block, (size, history, slots, dt) = crowd.tally, crowd.block, layout
     while place[0] < len(told) and moves > 0:
         row = told[place[0]]
         if place[1] == 0:
@@ -167,9 +168,9 @@ def advance(
             return UNEXPLAINED if row[OBSERVED] else EXTINCT
         record = records[place[0]]
         record[LOG_LIKELIHOOD] = tally[HIGHEST] - highest + math.log(tally[TOTAL] / total)
-        _record(crowd, record, size, history, lag)
-        if history + lag * size < block.shape[1]:
-            _clear(block, int(tally[COUNT]), history + lag * size)
+        _record(crowd, record, size, history, slots)
+        if history + slots * size < block.shape[1]:
+            _clear(block, int(tally[COUNT]), history + slots * size)
         tally[STEP] += 1
         moves -= place[1] == 0
         place[0], place[1] = place[0] + 1, 0

@@ -69,7 +69,7 @@ class Filter:
         self._run = Run(self._model, rng, workers, False, max_population)
         self._problem: Filtering | None = None  # waits for the shape of an observation
         self._population: Population | None = None
-        self._recent: list[float] = []  # the times of the last `lag` rows
+        self._recent: list[float] = []  # the times of the last `lag` + 1 rows
         self._rows, self._trapped = 0, False
         self.time, self.log_likelihood = self._clock.start, 0.0
 
@@ -100,11 +100,11 @@ class Filter:
         return ahead._belief()
 
     def smoothed(self) -> tuple[Belief, ...]:
-        """The state at each of the last `lag` rows, oldest first, given all rows so far."""
+        """The state at each of the last `lag` + 1 rows, oldest first, given all rows so far."""
         rows = range(self._rows - len(self._recent), self._rows)
-        first = self._problem.history if self._problem else 0
+        first = self._problem.history if self._problem and self._lag else STATE
         return tuple(
-            self._belief(first + row % self._lag * self._model.size, time)
+            self._belief(first + row % (self._lag + 1) * self._model.size, time)
             for row, time in zip(rows, self._recent, strict=True)
         )
 
@@ -209,9 +209,7 @@ class Filter:
             np.cumsum([self.log_likelihood, *records[:, LOG_LIKELIHOOD]])[-1]
         )
         self._rows += count
-        self._recent = (
-            [*self._recent, *rows.times[-self._lag :].tolist()][-self._lag :] if self._lag else []
-        )
+        self._recent = [*self._recent, *rows.times[-self._lag - 1 :].tolist()][-self._lag - 1 :]
         if not quiet:
             self._judge(rows, records[:, EFFECTIVE])
         return records, quantiles
@@ -235,7 +233,7 @@ class Filter:
             Shared(kernel, pool, threads) if threads > 1 and kernel.native else kernel
             for kernel in kernels.values()
         )
-        layout = self._model.size, problem.history, self._lag, self._model.dynamics.dt
+        layout = self._model.size, problem.history, problem.slots, self._model.dynamics.dt
         place, pace = np.zeros(2, dtype=np.int64), Pace()
         while place[0] < len(told):
             done = int(place[0])

@@ -15,12 +15,8 @@ from tdmc._jobs.filtering.observations import Observation
 def numeric(name: str, values: Any) -> Array:
     """Floats, with nan for whatever NumPy, pandas or Python marks as missing."""
     try:
-        if hasattr(values, "to_numpy") and hasattr(values, "isna"):
-            values = (
-                values.to_numpy(dtype=object, na_value=np.nan)
-                if values.isna().any(axis=None)
-                else values.to_numpy()
-            )
+        if hasattr(values, "iloc") and np.any(values.isna().to_numpy()):
+            values = np.where(values.isna().to_numpy(), np.nan, values.to_numpy(dtype=object))
         if type(values).__name__ == "NAType":
             return np.array(np.nan)
         array = np.ma.asarray(values)

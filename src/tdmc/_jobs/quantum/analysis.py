@@ -116,7 +116,7 @@ def analyse(replicas: list[Replica], free_to_move: bool, doubt: Callable[[str], 
 
 
 def _refuse_shallow_hole(replica: Replica) -> None:
-    """It shows as a fall of the energy, far beyond the walkers' own spread, once it had stopped falling."""
+    """It shows as a fall of the energy far beyond its spread, once it had stopped falling."""
     energy, spread = replica.records[: replica.step, [ENERGY, SPREAD]].T
     final, first = np.median(energy[-len(energy) // 20 :]), 8
     while 2 * first < len(energy):

@@ -83,7 +83,9 @@ def ground_state(
         def task(rung: int, number: int, report: Report) -> tuple[int, int, Replica]:
             frame = math.ceil(found.relaxation / steps[rung])
             key, size = run.key(REPLICAS, rung, number), (walkers + number) // count
-            replica = Replica(problem, key, size, run.limit, steps[rung], found.kinetic, frame)
+            replica = Replica(
+                problem, key, size, run.limit, steps[rung], found.kinetic, found.spread, frame
+            )
             return rung, number, replica.run(lengths[rung], report)
 
         tasks = (

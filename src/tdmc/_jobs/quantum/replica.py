@@ -84,7 +84,7 @@ def _diffuse(
 
 
 class Replica:
-    """`kinetic` sets the cutoff on local energies. `frame` is the steps between observations."""
+    """`kinetic` and `spread` set the cutoff. `frame` is the steps between observations."""
 
     def __init__(
         self,
@@ -94,10 +94,11 @@ class Replica:
         limit: int,
         dt: float,
         kinetic: float = math.inf,
+        spread: float = 0.0,
         frame: int = 0,
     ) -> None:
         self.problem, self.frame, self.told = problem, frame, np.zeros(4)
-        self.set_step(dt, kinetic)
+        self.set_step(dt, kinetic, spread)
         self.population = Population(problem, key, walkers, limit, self.told)
         self._require_life()
         self.told[REFERENCE] = np.median(self.row(problem.energy))
@@ -115,9 +116,9 @@ class Replica:
     def step(self) -> int:
         return int(self.population.tally[STEP])
 
-    def set_step(self, dt: float, kinetic: float) -> None:
-        """The cutoff keeps a walker from gaining more than a factor e in one step."""
-        cutoff = min(3 * math.sqrt(kinetic / dt), 1 / dt)
+    def set_step(self, dt: float, kinetic: float, spread: float) -> None:
+        """The cutoff lets a walker gain at most a factor e a step beyond what is usual."""
+        cutoff = 5 * spread + min(3 * math.sqrt(kinetic / dt), 1 / dt)
         self.told[[DT, ROOT_DT, CUTOFF]] = dt, math.sqrt(dt), cutoff
 
     def row(self, row: int) -> Array:

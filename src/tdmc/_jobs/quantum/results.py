@@ -17,7 +17,7 @@ class GroundState:
 
     energy: with the bias of a finite population removed. `uncorrected_energy` keeps that bias.
     observables: averages under psi^2.
-    mixed_observables: averages over the walkers, that is under psi, or psi times the trial function.
+    mixed_observables: averages over the walkers: under psi, or psi times the trial function.
     by_step: if extrapolated, a GroundState for each time step.
     trace, equilibration: for one time step, the energy at each step, and the time discarded.
     """

@@ -23,6 +23,7 @@ PILOT = 0  # the purpose of its random key
 class Scales:
     dt: float
     kinetic: float  # energy of the trial function, by its slope
+    spread: float  # of the local energy
     relaxation: float  # the time in which the observables forget their past
 
 
@@ -35,10 +36,14 @@ def _kinetic(pilot: Replica) -> float:
     return float(np.median((problem.masses.ravel() * drifts**2).sum(axis=1)) / 2) or math.inf
 
 
+def _spread(pilot: Replica) -> float:
+    return float(np.median(pilot.records[-ROUND:, SPREAD])) if pilot.step else 0.0
+
+
 def _natural_step(pilot: Replica) -> float:
     recent = pilot.records[-ROUND:]
     lost_to_walls = np.mean(recent[ROUND // 2 :, GROWTH] - recent[ROUND // 2 :, LIMITED])
-    rate = max(np.median(recent[:, SPREAD]), 2 * lost_to_walls) / FREE_STEP
+    rate = max(_spread(pilot), 2 * lost_to_walls) / FREE_STEP
     if pilot.problem.guided and _kinetic(pilot) < math.inf:
         rate = max(rate, _kinetic(pilot) / pilot.problem.model.size / GUIDED_STEP)
     return float(1 / rate) if rate > 0 else math.inf
@@ -50,7 +55,7 @@ def find(run: Run, problem: Diffusion, dt: float | None, duration: float | None)
     step = dt or 1e-6 * problem.masses.min() * length**2
     pilot, steady = Replica(problem, run.key(PILOT), WALKERS, run.limit, step), 0
     for _ in range(MOST_ROUNDS):
-        pilot.set_step(step, _kinetic(pilot))
+        pilot.set_step(step, _kinetic(pilot), _spread(pilot))
         energy = pilot.run(pilot.step + ROUND, run.spend).records[-ROUND:, ENERGY]
         wanted = dt or _natural_step(pilot)
         sliding = (energy[0] - energy[-1]) * step > FREE_STEP / 2
@@ -61,10 +66,10 @@ def find(run: Run, problem: Diffusion, dt: float | None, duration: float | None)
     if wanted > 1e3 * step:
         raise InputError("The potential seems flat, so no step suggests itself. Give dt.")
     step = dt or float(f"{step:.1e}")
-    pilot.set_step(step, _kinetic(pilot))
+    pilot.set_step(step, _kinetic(pilot), _spread(pilot))
     longest = 2000 if duration is None else duration / step / 40
     relaxation = step * _relaxation(run, pilot, longest) if problem.observables else 0.0
-    return Scales(step, _kinetic(pilot), relaxation)
+    return Scales(step, _kinetic(pilot), _spread(pilot), relaxation)
 
 
 def _relaxation(run: Run, pilot: Replica, longest: float) -> float:
