@@ -10,11 +10,13 @@ from tdmc._engine.rules import Branching
 from tdmc._errors import (
     AccuracyWarning,
     Error,
+    FileError,
     InputError,
     ModelError,
     PopulationError,
     SpeedWarning,
 )
+from tdmc._files.results import load
 from tdmc._jobs.expectation import expectation, family
 from tdmc._jobs.filtering.batch import assimilate
 from tdmc._jobs.filtering.observations import Gaussian, Increments
@@ -25,8 +27,8 @@ from tdmc._jobs.probability import probability
 from tdmc._jobs.quantum.ground_state import ground_state
 from tdmc._jobs.quantum.results import GroundState
 from tdmc._statistics.estimate import Estimate, Path
+from tdmc._version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "SDE",
     "AccuracyWarning",
@@ -34,6 +36,7 @@ __all__ = [
     "Branching",
     "Error",
     "Estimate",
+    "FileError",
     "Filter",
     "Filtered",
     "Gaussian",
@@ -52,6 +55,7 @@ __all__ = [
     "expectation",
     "family",
     "ground_state",
+    "load",
     "passage_time",
     "probability",
     "units",

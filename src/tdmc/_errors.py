@@ -33,6 +33,10 @@ class PopulationError(Error):
     """The walkers died out, or multiplied past `max_population`."""
 
 
+class FileError(Error):
+    """A result or a checkpoint cannot be read or written, or belongs to another run."""
+
+
 class SpeedWarning(UserWarning):
     """A function could not be compiled. The answer is right, but slow to come."""
 

@@ -129,3 +129,41 @@ def ground_state_figure(result: Any) -> Any:
         panel.set_ylabel(r"density under $\psi^2$")
         panel.set_xlabel(name, parse_math=False)
     return figure
+
+
+def curves_figure(across: str, up: str, curves: Sequence[tuple[Any, Any]]) -> Any:
+    figure, (panel,) = new_figure(1, 1)
+    for x, y in curves:
+        every = max(len(x) // 2000, 1)
+        panel.plot(x[::every], y[::every], linewidth=0.7)
+    panel.set(xlabel=across, ylabel=up)
+    return figure
+
+
+def estimate_figure(estimate: Any) -> Any:
+    samples = estimate.samples
+    if samples is None or np.ndim(estimate.value) or not samples.any() or len(samples) < 4:
+        figure, panels = new_figure(1, 1 + bool(estimate.paths))
+        values, (low, high) = np.ravel(estimate.value), map(np.ravel, estimate.interval())
+        panels[0].vlines(np.arange(len(values)), low, np.minimum(high, 1e300))
+        panels[0].plot(values, "o")
+        panels[0].set(xlabel="component", ylabel="value, and 95 % interval")
+        panels[0].locator_params(axis="x", integer=True, min_n_ticks=1)
+    else:
+        figure, panels = new_figure(1, 2 + bool(estimate.paths))
+        counts = np.unique(np.linspace(len(samples) / 50, len(samples), 500).astype(int).clip(1))
+        panels[0].axhspan(*estimate.interval(), color="0.85", label="final 95 % interval")
+        panels[0].plot(counts, np.cumsum(samples)[counts - 1] / counts)
+        panels[0].set(xlabel="families", ylabel="mean so far")
+        panels[0].locator_params(axis="x", nbins=4)
+        panels[0].legend(fontsize="small")
+        shares = np.cumsum(np.sort(np.abs(samples[samples != 0]))[::-1])
+        ranks = np.unique(np.geomspace(1, len(shares), 300).astype(int))
+        panels[1].semilogx(ranks, shares[ranks - 1] / shares[-1])
+        panels[1].set(
+            xlabel="the largest families", ylabel="their share of the estimate", ylim=(0, 1.02)
+        )
+    for path in estimate.paths[:50]:
+        panels[-1].plot(path.times, path.states.reshape(len(path.times), -1)[:, 0], linewidth=0.7)
+        panels[-1].set(xlabel="time", ylabel="x" if path.states.ndim == 1 else "first component")
+    return figure

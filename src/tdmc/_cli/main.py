@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 import tdmc
 from tdmc._cli import filter as filter_command
+from tdmc._cli import show
 from tdmc._cli.demos import cluster, fan, lorenz, water
 
 DEMOS = {"cluster": cluster, "fan": fan, "lorenz": lorenz, "water": water}
-COMMANDS = {"filter": filter_command}
+COMMANDS = {"filter": filter_command, "show": show}
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -37,6 +37,10 @@ class Dynamics(ABC):
     def __init__(self, dt: float) -> None:
         self.dt = positive("dt", dt)
 
+    def _settings(self) -> dict[str, Any]:
+        """What identifies it in a checkpoint, besides the user's functions. It must suit JSON."""
+        return {"dynamics": type(self).__name__, "dt": self.dt}
+
     def begin(self, recording: Recording, state: State) -> State:
         """Add to a starting position whatever else the dynamics carries."""
         return state

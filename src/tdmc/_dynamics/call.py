@@ -15,6 +15,7 @@ from tdmc._compiler.graph import Node, TooLargeError, UntraceableError, Value, a
 from tdmc._compiler.kernel import call_out
 from tdmc._compiler.trace import arguments, interpret, keep_ties, trace
 from tdmc._dynamics.function import ModelFunction, fault
+from tdmc._dynamics.identity import condensed, numbers_in
 from tdmc._dynamics.model import Model, attempt
 from tdmc._dynamics.purity import asks_for_entropy, moves_a_generator
 from tdmc._dynamics.slow_path import (
@@ -149,6 +150,22 @@ class Call:
                 self.function, "gives all walkers the same draw", 0, self.model.example, cure
             )
 
+    def _identify(self) -> dict[str, Any]:
+        """Stored checkpoints depend on these very states: do not change them."""
+        values = []
+        for seed, shift in enumerate((0.0, 0.01, 0.3, 3.0)):
+            inputs = self._example(shift)
+            inputs |= {name: np.ones(self.args[name].shape) for name in self.data.keys() & inputs}
+            result = attempt(partial(self._run, inputs, 1, seed))
+            values += condensed(result) if isinstance(result, np.ndarray) else [math.nan]
+        repeatable = not (
+            self.function.batched and self.draws
+        )  # it may have a generator of its own
+        return {
+            "values": values if repeatable else [],
+            "numbers": numbers_in(self.function.function),
+        }
+
     def _trace(self) -> Array:
         def run(stand_in: Any) -> Any:
             inputs = {name: symbolic(arg.copy()) for name, arg in self.args.items()}
@@ -166,13 +183,17 @@ class Call:
         return trace(self.graph, partial(run, rebound(self.function.function)))
 
     def _traced(self, shape: Shape | None, *, differenced: bool) -> Array | None:
-        key = id(self.function.function)
-        if self.function.batched and self.draws:
+        verdict = self.model.verdict(self.function)
+        if self.function.batched and self.draws and not self.model.shares_draws:
             self._vet_batched()
-        if self.function.batched or key in self.model.untraceable:
+            self.model.shares_draws = True
+        if self.model.probing and self.function.name not in self.model.identities:
+            self.model.identities[self.function.name] = self._identify()
+        if self.function.batched or verdict is False:
             return None
-        result = attempt(self._trace) if key in self.model.vetted else self._vet()
-        self.model.vetted.add(key)
+        result = attempt(self._trace) if verdict else self._vet()
+        if not verdict:
+            self.model.traceable.append((self.function.function, True))
         if isinstance(result, Exception):
             self.graph.requirements.clear()
             self.model.give_up_on(self.function, result, differenced=differenced)

@@ -53,6 +53,10 @@ class Langevin(Dynamics):
             reusable = self._source.with_velocities().needs == ("x",)
             self.carries = ("x", "v", "force") if reusable else ("x", "v")
 
+    def _settings(self) -> dict[str, Any]:
+        own = {"temperature": self.temperature, "friction": self.friction}
+        return super()._settings() | own | {"masses": self.masses.tolist()}
+
     def _force(self, recording: Recording, state: State) -> Any:
         if self._derived:
             force = -recording.gradient(self._source, state, self._smooth_length(recording))

@@ -39,14 +39,20 @@ class Model:
         self.observation: Array | None = None  # examples for a filter's functions
         self.inputs: Array | None = None
         self.walkers = TILE  # in a call of a kernel, if they are known to be fewer
-        self.vetted: set[int] = set()
-        self.untraceable: set[int] = set()
+        self.traceable: list[tuple[Any, bool]] = []  # each function tried, and whether it was
+        self.probing = False  # whether to work out `identities`, for a checkpoint
+        self.identities: dict[str, Any] = {}
+        self.shares_draws = False  # whether a batched function draws for many walkers at once
         self.timed: list[str] = []  # the functions that take the time
         self.warnings: list[str] = []
 
+    def verdict(self, function: ModelFunction) -> bool | None:
+        """Whether it can be traced, if that is known yet."""
+        return next((can for f, can in reversed(self.traceable) if f is function.function), None)
+
     def give_up_on(self, function: ModelFunction, error: Exception, *, differenced: bool) -> None:
         """Send a function to the slow path, and say where and why."""
-        self.untraceable.add(id(function.function))
+        self.traceable.append((function.function, False))
         frames = traceback.extract_tb(error.__traceback__)
         own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
         line = ""

@@ -59,15 +59,17 @@ class Importance:
     times, axes: the evenly spaced points of the table. It is flat beyond their ends.
     """
 
+    _stored = ("values", "axes", "times")
+
     def __init__(
         self,
-        coordinate: Callable[..., Any],
+        coordinate: Callable[..., Any] | None,
         values: ArrayLike,
         *,
         axes: Sequence[ArrayLike],
         times: ArrayLike | None = None,
     ) -> None:
-        self.coordinate, self._function = coordinate, ModelFunction("coordinate", coordinate)
+        self.coordinate = coordinate
         self.values = np.array(values, dtype=float)
         self.axes = tuple(np.array(axis, dtype=float) for axis in axes)
         self.times = None if times is None else np.array(times, dtype=float)
@@ -107,6 +109,12 @@ class Importance:
         if len(coordinates) != len(self.axes):
             raise InputError(f"{self} has {len(self.axes)} coordinates, not {len(coordinates)}.")
         return coordinates if self.times is None else [t, *coordinates]
+
+    @property
+    def _function(self) -> ModelFunction:
+        if self.coordinate is None:
+            raise InputError("This Importance came from a file. Set its `coordinate` to use it.")
+        return ModelFunction("coordinate", self.coordinate)
 
     @cached_property
     def _table(self) -> Table:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from tdmc._compiler.kernel import (
     read,
     row_input,
     shared_input,
+    write,
 )
 from tdmc._engine.families import runaway
 from tdmc._engine.jit import call, compiled, drive, inlined
@@ -227,18 +229,39 @@ def _march(move: Any, crowd: Crowd, until: int) -> int:
 class Population:
     """About `target` walkers that move together."""
 
-    def __init__(
-        self, problem: Problem, key: Array, target: int, limit: int, shared: Array = NOTHING_SHARED
-    ) -> None:
-        self.problem, self.limit = problem, limit
+    def __init__(self, problem: Problem, state: Mapping[str, Array]) -> None:
+        self.problem, (target, self.limit) = problem, state["sizes"].tolist()
         self.control = Control.of(problem.branching, target)
         self._kernels = _weighing(target), _branching(problem.branching, target)
-        self.block = problem.begin(target, key[:3], room=4 * target + 512, shared=shared)
+        self.block = new_block(4 * max(target, len(state["walkers"])) + 512, problem.rows)
+        write(self.block, slice(None), state["walkers"])
         self.lists = new_lists(len(self.block) * TILE)
-        self.stream = key[3:7].copy()
-        self.tally = np.zeros(10)
-        self.tally[COUNT], self.tally[LOG_SCALE] = target, -math.log(target)
-        weigh(self.crowd)
+        self.stream, self.tally = state["stream"].copy(), state["tally"].copy()
+
+    @classmethod
+    def begin(
+        cls, problem: Problem, key: Array, target: int, limit: int, shared: Array = NOTHING_SHARED
+    ) -> "Population":
+        walkers, tally = (
+            read(problem.begin(target, key[:3], shared=shared), slice(None), target),
+            np.zeros(10),
+        )
+        tally[COUNT], tally[LOG_SCALE] = target, -math.log(target)
+        sizes = np.array([target, limit])
+        population = cls(
+            problem, {"walkers": walkers, "stream": key[3:7], "tally": tally, "sizes": sizes}
+        )
+        weigh(population.crowd)
+        return population
+
+    def state(self) -> dict[str, Array]:
+        """All that is needed to carry on. Checkpoints hold it, so its layout is a format."""
+        return {
+            "walkers": read(self.block, slice(None), self.count),
+            "stream": self.stream.copy(),
+            "tally": self.tally.copy(),
+            "sizes": np.array([self.control.target, self.limit]),
+        }
 
     @property
     def crowd(self) -> Crowd:
@@ -273,7 +296,7 @@ class Population:
     def walker_steps(self) -> int:
         return int(self.tally[STEPS])
 
-    def march(self, until: int, report: Report) -> None:
+    def march(self, until: int, pause: Callable[[], bool], report: Report) -> None:
         """Move on to step `until`, or to extinction. `report` hears of the steps made."""
         pace = Pace()
         while self.tally[STEP] < until and self.count:
@@ -286,6 +309,8 @@ class Population:
                 self.make_room()
             pace.lap()
             report(self.tally[STEP] - before, self.walker_steps - steps)
+            if pause():
+                return
 
     def log_weights(self) -> Array:
         """What each walker counts for. Their sum estimates the mean weight of a path."""

@@ -13,6 +13,7 @@ from tdmc._compiler.graph import Value, apply, where
 from tdmc._compiler.kernel import NOTHING_SHARED, TILE, new_block, read, row_input
 from tdmc._dynamics.base import State
 from tdmc._dynamics.function import ModelFunction
+from tdmc._dynamics.identity import digest
 from tdmc._dynamics.model import Model
 from tdmc._dynamics.recording import CheckedKernel, Recording
 from tdmc._engine import walkers
@@ -65,6 +66,15 @@ class Problem:
         self.importance: ModelFunction | Importance | None = None
         self.weight: ModelFunction | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, here or on another machine, compiles its own kernels."""
+        return {k: v for k, v in vars(self).items() if not isinstance(v, CheckedKernel | Readout)}
+
+    def identity(self) -> list[Any]:
+        """The numbers that tell this problem from the others of one run."""
+        table = self.importance.values if isinstance(self.importance, Importance) else 0
+        return [-1 if self.steps is None else self.steps, table]
+
     @property
     def may_run_away(self) -> bool:
         """Whether a vast family is a sign of a mistake. Under a learned importance it is not."""
@@ -73,13 +83,18 @@ class Problem:
     def steered_by(self, log_importance: Any) -> Self:
         """The same problem with another importance function, or with none."""
         twin = copy.copy(self)
-        for kernel in ("start_kernel", "step_kernel"):
-            vars(twin).pop(kernel, None)
-        ready = log_importance is None or isinstance(log_importance, Importance)
-        twin.importance = (
-            log_importance if ready else ModelFunction("log_importance", log_importance)
-        )
+        twin.steer(log_importance)
         return twin
+
+    def steer(self, given: Any) -> None:
+        ready = given is None or isinstance(given, Importance)
+        self.importance = given if ready else ModelFunction("log_importance", given)
+
+    def importance_settings(self) -> dict[str, Any]:
+        """A table's part in a checkpoint's identity. A function is known by its values."""
+        if not isinstance(self.importance, Importance):
+            return {}
+        return {"log_importance": {"digest": digest(self.importance.values, *self.importance.axes)}}
 
     def walker(self) -> Walker:
         return Walker(self.model)

@@ -4,18 +4,17 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from itertools import islice
-from typing import Any, TypeVar
+from itertools import takewhile
+from typing import Any
 
 from tdmc._compiler.arrays import Array
 from tdmc._compiler.kernel import TILE, Kernel
 from tdmc._errors import whole
 
-Result = TypeVar("Result")
 Report = Callable[[float, int], None]  # hears of progress, and of the walker-steps that it took
-Task = Callable[[Report], Result]
+Task = Callable[[Any, Report], Any]  # given the problem, and whom to tell
 SLICE_SECONDS = 0.02
 QUIET_SECONDS = 1.0  # a job that ends sooner shows no bar unless one is asked for
 
@@ -29,8 +28,8 @@ def thread_count(workers: int | None) -> int:
 class Pace:
     """How many rounds a compiled loop may run before it hands control back to Python."""
 
-    def __init__(self) -> None:
-        self.allowance, self._began = 16, time.perf_counter()
+    def __init__(self, allowance: int = 16) -> None:
+        self.allowance, self._began = allowance, time.perf_counter()
 
     def lap(self, *, used_up: bool = True) -> None:
         seconds, self._began = time.perf_counter() - self._began, time.perf_counter()
@@ -80,12 +79,31 @@ class _AbandonedError(Exception):
     """Unwinds a task whose result is no longer wanted."""
 
 
-def run_all(tasks: Iterable[Task[Result]], workers: int, heard: Report) -> Iterator[Result]:
-    """The tasks' results, in the order in which they end."""
+def as_they_end(
+    submit: Callable[[Task], Future[Any]], tasks: Iterable[Task | None], most: int
+) -> Generator[Any, None, None]:
+    """The tasks' results, with at most `most` submitted. None among them means none for now."""
+    waiting, running = iter(tasks), set[Future[Any]]()
+    try:
+        while True:
+            while len(running) < most and (task := next(waiting, None)) is not None:
+                running.add(submit(task))
+            if not running:
+                return
+            ended, running = wait(running, 0.1, FIRST_COMPLETED)
+            yield from (future.result() for future in ended)
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def run_on_threads(
+    problem: Any, tasks: Iterable[Task | None], workers: int, heard: Report
+) -> Generator[Any, None, None]:
     if workers == 1:
-        yield from (task(heard) for task in tasks)
+        yield from (task(problem, heard) for task in takewhile(bool, tasks) if task)
         return
-    stop, waiting = threading.Event(), iter(tasks)
+    stop = threading.Event()
 
     def report(amount: float, steps: int) -> None:
         if stop.is_set():
@@ -93,18 +111,12 @@ def run_all(tasks: Iterable[Task[Result]], workers: int, heard: Report) -> Itera
         heard(amount, steps)
 
     with ThreadPoolExecutor(workers) as pool:
-        running: set[Future[Result]] = set()
         try:
-            while True:
-                fresh = islice(waiting, 2 * workers - len(running))
-                running |= {pool.submit(task, report) for task in fresh}
-                if not running:
-                    return
-                ended, running = wait(running, 0.1, FIRST_COMPLETED)
-                yield from (future.result() for future in ended)
+            yield from as_they_end(
+                lambda task: pool.submit(task, problem, report), tasks, 2 * workers
+            )
         finally:
             stop.set()
-            pool.shutdown(cancel_futures=True)
 
 
 class Shared:

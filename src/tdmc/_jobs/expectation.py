@@ -1,6 +1,7 @@
 """Weighted averages over the paths of a Markov chain."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
@@ -16,11 +17,13 @@ from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.lockstep import TRAP, Population
 from tdmc._engine.problem import Problem, Walker
 from tdmc._engine.rules import Branching, as_branching
-from tdmc._engine.threads import Report, run_all
 from tdmc._errors import InputError, PopulationError, whole
+from tdmc._jobs.batches import run_families
+from tdmc._jobs.legs import Course, run_legs
 from tdmc._jobs.run import Run, Seed
 from tdmc._statistics.estimate import Estimate, Path
 from tdmc._statistics.independent import distrust, ratio, summarise
+from tdmc._storage.netcdf import Entry, FilePath
 
 Function = Callable[..., Any]
 REPLICAS = 16
@@ -43,8 +46,7 @@ class _Average(Problem):
         self.observable = ModelFunction("observable", observable)
         if log_weight is not None:
             self.weight = ModelFunction("log_weight", log_weight, ("x", "y"))
-        if log_importance is not None:
-            self.importance = ModelFunction("log_importance", log_importance)
+        self.steer(log_importance)
 
     def score(self, walker: Walker) -> list[Value]:
         recording, state = walker.recording, walker.state
@@ -72,6 +74,8 @@ def expectation(
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
     workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate `E[observable(x at horizon) * exp(sum of log_weight(x, y) over the steps)]`.
@@ -86,11 +90,36 @@ def expectation(
     problem = _Average(model, observable, log_weight, log_importance, horizon, branching, normalize)
     if replicas is not None and not normalize:
         raise InputError("Independent families need no replicas. They go with normalize=True.")
-    with Run(model, rng, workers, progress, max_population) as run:
-        if normalize:
-            return _controlled(run, problem, walkers, replicas)
-        run.bar.restart("Families", walkers)
-        samples = run.families(problem, run.key(), 0, walkers)
+    run = Run(
+        problem,
+        max_population=max_population,
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    problem.compile()
+    fixed = {
+        "horizon": float(horizon),
+        "normalize": bool(normalize),
+        **problem.importance_settings(),
+    }
+    if normalize:
+        count = (
+            min(REPLICAS, max(walkers // 2, 1)) if replicas is None else whole("replicas", replicas)
+        )
+        if count > walkers:
+            raise InputError(f"{walkers} walkers cannot be split into {count} replicas.")
+        with run.describe("expectation", fixed | {"walkers": walkers, "replicas": count}):
+            return run.finish(_controlled(run, problem, walkers, count))
+    with run.describe("expectation", fixed, walkers=walkers):
+        return run.finish(_independent(run, problem, walkers))
+
+
+def _independent(run: Run, problem: _Average, walkers: int) -> Estimate:
+    run.bar.restart("Families", walkers)
+    samples = run_families(run, problem, run.key(), 0, walkers)
     summary = summarise(samples)
     seen = summary.effective > 0
     weakest = int(np.argmin(np.where(seen, summary.effective, np.inf)))
@@ -113,29 +142,32 @@ def expectation(
     )
 
 
-def _replica(
-    run: Run, problem: _Average, number: int, size: int, report: Report
-) -> tuple[int, float, Array, int, bool]:
-    population = Population(problem, run.key(number), size, run.limit)
-    population.march(problem.steps or 0, report)
+def _leg(
+    key: Array, size: int, limit: int, problem: Problem, state: Entry | None, *course: Any
+) -> Entry:
+    population = (
+        Population(problem, state) if state else Population.begin(problem, key, size, limit)
+    )
+    population.march(*course)
+    return population.state()
+
+
+def _summary(problem: _Average, state: Entry) -> tuple[float, Array, bool]:
+    """A replica's log-weight, its weighted mean score, and whether it fell into the trap."""
+    population = Population(problem, state)
     logs, scores = population.log_weights(), problem.scores(population.block, population.count)
     total = float(np.logaddexp.reduce(logs, initial=-np.inf))
     mean = (np.exp(logs - total)[:, None] * scores).sum(axis=0)
-    return number, total + np.log(size), mean, population.walker_steps, population.trapped
+    return total + np.log(population.control.target), mean, population.trapped
 
 
-def _controlled(run: Run, problem: _Average, walkers: int, replicas: int | None) -> Estimate:
-    replicas = (
-        min(REPLICAS, max(walkers // 2, 1)) if replicas is None else whole("replicas", replicas)
+def _controlled(run: Run, problem: _Average, walkers: int, replicas: int) -> Estimate:
+    legs = (
+        partial(_leg, run.key(k), (walkers + k) // replicas, run.limit) for k in range(replicas)
     )
-    if replicas > walkers:
-        raise InputError(f"{walkers} walkers cannot be split into {replicas} replicas.")
-    sizes = [(walkers + k) // replicas for k in range(replicas)]
-    tasks = (partial(_replica, run, problem, k, size) for k, size in enumerate(sizes))
-    workers = run.threads(problem)
-    run.bar.restart("Steps", replicas * (problem.steps or 0))
-    results = sorted(run_all(tasks, workers, run.bar.advance), key=lambda result: result[0])
-    _, logs, means, steps, trapped = map(np.array, zip(*results, strict=True))
+    courses = {f"replica_{k}": Course(leg, problem.steps or 0) for k, leg in enumerate(legs)}
+    results = [_summary(problem, state) for state in run_legs(run, problem, courses)]
+    logs, means, trapped = map(np.array, zip(*results, strict=True))
     if not np.isfinite(logs).any():
         raise PopulationError(
             f"Every walker died under {problem.weight or problem.importance} before the horizon. "
@@ -155,7 +187,7 @@ def _controlled(run: Run, problem: _Average, walkers: int, replicas: int | None)
     return Estimate(
         value=problem.shaped(value),
         stderr=problem.shaped(np.where(means.any(axis=0), stderr, np.inf)),
-        walker_steps=int(steps.sum()),
+        walker_steps=run.walker_steps,
         warnings=run.warnings,
         effective_families=float(effective),
         largest_share=float(shares.max()),
@@ -180,5 +212,5 @@ def family(
     """
     model = Model(dynamics, start)
     problem = _Average(model, lambda x: 1.0, log_weight, log_importance, horizon, branching, False)
-    run = Run(model, rng, 1, False, max_population)
+    run = Run(problem, max_population=max_population, rng=rng, workers=1)
     return tuple(genealogy.branches(problem, run.key(), run.limit))

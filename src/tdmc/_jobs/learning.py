@@ -36,22 +36,14 @@ class Learned:
     duration: int = 0  # the steps that a pilot with no horizon was given
 
 
-def learn(
-    run: Run, problem: Problem, coordinate: Callable[..., Any], goal: Goal, *, steady: bool = False
-) -> Learned:
+class Learner:
     """`steady` is for an event that must happen in the end: learn the chance that it is soon."""
-    learned = Learned()
-    with contextlib.suppress(OutOfBudgetError):
-        _Learner(run, problem, coordinate, steady, learned).improve(goal)
-    return learned
 
-
-class _Learner:
     def __init__(
-        self, run: Run, problem: Problem, coordinate: Any, steady: bool, learned: Learned
+        self, run: Run, problem: Problem, coordinate: Callable[..., Any], *, steady: bool = False
     ) -> None:
         self.run, self.problem, self.coordinate = run, problem, coordinate
-        self.steady, self.learned = steady, learned
+        self.steady, self.learned = steady, Learned()
         function = ModelFunction("coordinate", coordinate)
         problem.compile()
         self.readout = Readout(
@@ -60,7 +52,12 @@ class _Learner:
         self.guide: Guide | None = None
         self.interval = math.inf  # the steps between resamplings, in the last pilot
 
-    def improve(self, goal: Goal) -> None:
+    def learn(self, goal: Goal) -> Learned:
+        with contextlib.suppress(OutOfBudgetError):
+            self._improve(goal.first(self.run))
+        return self.learned
+
+    def _improve(self, goal: Goal) -> None:
         run, size, best_cost = self.run, FIRST_SIZE, math.inf
         largest = max(min(LARGEST_SIZE, PILOT_NUMBERS // self.problem.rows), FIRST_SIZE)
         for number in range(100):
@@ -70,25 +67,15 @@ class _Learner:
             steps = run.walker_steps - began
             if not steps:
                 return  # the start settles the matter
-            if (
-                fitted
-                and self.guide
-                and (guided or size >= largest or run.affordable() < 20 * steps)
-            ):
-                trial = self._try(self.guide.importance, number, max(steps, LEAST_TRIAL_STEPS))
-                count, (error, effective) = len(trial.samples), self._precision(trial)
-                # The pilot explores everywhere. If it found much more, the fit has a blind spot.
-                found = trial.samples[:, 0].mean() if effective else 0.0
-                sound = effective >= CREDIBLE and (
-                    self.steady or 3 * found > self.learned.estimates[-1]
-                )
-                cost = trial.walker_steps / effective if sound else math.inf
+            last_chance = size >= largest or run.affordable() < 20 * steps
+            if self.guide and fitted and (guided or last_chance):
+                importance, learned = self.guide.importance, self.learned
+                trial = self._try(importance, number, max(steps, LEAST_TRIAL_STEPS))
+                cost, projected = self._costs(trial, goal)
                 if cost <= 2 * best_cost:  # trials are noisy, and the larger pilot knows more
-                    self.learned.importance, self.learned.trial = self.guide.importance, trial
-                if sound:
-                    projected = trial.walker_steps * goal.shortfall(count, error, effective)
-                    if run.walker_steps > SHARE * projected or cost > 0.7 * best_cost:
-                        return
+                    learned.importance, learned.trial = importance, trial
+                if run.walker_steps > SHARE * projected or math.inf > cost > 0.7 * best_cost:
+                    return
                 best_cost = min(best_cost, cost)
             if size >= largest or run.affordable() < 4 * GROWTH * steps:
                 return
@@ -96,32 +83,46 @@ class _Learner:
 
     def _pilot(self, size: int, number: int) -> bool:
         """Run a pilot, and make its fit the guide. False if it never saw the event."""
+        found = self.run.remember(f"pilot_{number}", lambda: self._fly(size, number))
+        self.interval, self.learned.duration = float(found["interval"]), int(found["duration"])
+        if "values" not in found:
+            return False
+        axes = [found[f"axis{k}"] for k in range(self.readout.width)]
+        importance = Importance(
+            self.coordinate, found["values"], axes=axes, times=found.get("times")
+        )
+        self.guide = Guide(importance, float(found["log_scored"]), float(found["least_interval"]))
+        self.interval = max(self.interval, self.guide.least_interval)
+        self.learned.estimates.append(math.exp(self.guide.log_scored))
+        return True
+
+    def _fly(self, size: int, number: int) -> dict[str, Any]:
         from tdmc._learning import fit  # it brings in SciPy
 
-        problem, learned = self.problem, self.learned
-        key = self.run.key(PILOTS, number)
+        problem, key = self.problem, self.run.key(PILOTS, number)
         trip = Pilot(problem, self.readout, self.guide, size, key, self.run.spend)
+        found: dict[str, Any] = {"interval": math.inf, "duration": 0}
         if problem.steps is not None:
             length, first = self._slicing(problem.steps, size)
             trip.run_to_horizon(length, first)
-            self.interval = trip.step / trip.resamplings if trip.resamplings else math.inf
+            found["interval"] = trip.step / max(trip.resamplings, 1)
         elif self.steady:
-            learned.duration = trip.run_steadily(learned.duration, PILOT_NUMBERS // size)
+            found["duration"] = trip.run_steadily(self.learned.duration, PILOT_NUMBERS // size)
         else:
             trip.run_out(PILOT_NUMBERS // size)
         if trip.log_scored == -math.inf or not trip.slices:
-            return False
-        learned.estimates.append(math.exp(trip.log_scored))
+            return found
         if problem.steps is None:
-            grid, values = fit.timeless(trip, learned.duration / 2 if self.steady else math.inf)
-            importance = Importance(self.coordinate, values, axes=grid.axes)
+            grid, values = fit.timeless(trip, found["duration"] / 2 or math.inf)
         else:
             grid, values = fit.with_horizon(trip, math.ceil((problem.steps - first) / length))
-            times = problem.model.dynamics.time(first + np.arange(len(values)) * float(length))
-            importance = Importance(self.coordinate, values, axes=grid.axes, times=times)
-        self.guide = trip.guide_from(importance)
-        self.interval = max(self.interval, self.guide.least_interval)
-        return True
+            found["times"] = problem.model.dynamics.time(
+                first + np.arange(len(values)) * float(length)
+            )
+        importance = Importance(self.coordinate, values, axes=grid.axes, times=found.get("times"))
+        found |= {f"axis{k}": axis for k, axis in enumerate(grid.axes)}
+        pace = {"least_interval": trip.least_interval_under(importance)}
+        return found | pace | {"values": values, "log_scored": trip.log_scored}
 
     def _slicing(self, steps: int, size: int) -> tuple[int, int]:
         """The length of a slice, and the step from which the table starts.
@@ -147,6 +148,13 @@ class _Learner:
             run.walker_steps = began + int(allowance)  # the same whichever thread noticed first
             return Sampled(np.empty((0, steered.compile())), 0, False)
 
-    @staticmethod
-    def _precision(trial: Sampled) -> tuple[float, float]:
-        return first_column(trial.samples) if len(trial.samples) else (math.inf, 0.0)
+    def _costs(self, trial: Sampled, goal: Goal) -> tuple[float, float]:
+        """In walker-steps: of one effective family, and of the goal. Infinite if unsound."""
+        error, effective = first_column(trial.samples) if len(trial.samples) else (math.inf, 0.0)
+        if effective < CREDIBLE:
+            return math.inf, math.inf
+        # The pilot explores everywhere. If it found much more, the fit has a blind spot.
+        if not self.steady and 3 * trial.samples[:, 0].mean() <= self.learned.estimates[-1]:
+            return math.inf, math.inf
+        shortfall = goal.shortfall(len(trial.samples), error, effective)
+        return trial.walker_steps / effective, trial.walker_steps * shortfall

@@ -12,6 +12,7 @@ Only the last chance is rare. For a common event the window never opens: that is
 
 import itertools
 import math
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
 
@@ -28,12 +29,14 @@ from tdmc._engine.problem import Problem, Walker
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._engine.walkers import FATE, IMPORTANCE, STEP
 from tdmc._errors import InputError
+from tdmc._jobs.batches import run_families
 from tdmc._jobs.events import Event, Function, check_steering
-from tdmc._jobs.learning import Learned, learn
+from tdmc._jobs.learning import Learned, Learner
 from tdmc._jobs.run import OutOfBudgetError, Run, Seed
 from tdmc._jobs.sampling import Goal, Sampled, doubt_if_unconverged, sample
 from tdmc._statistics.estimate import Estimate
 from tdmc._statistics.independent import distrust, summarise
+from tdmc._storage.netcdf import FilePath
 
 FAMILIES = 256  # few and long, so that the burn-in grows with the precision asked for
 SHORTEST_WINDOW = 256
@@ -64,6 +67,9 @@ class _Window(Problem):
         self.parts = length * np.array([0.7, 1.1, 1.5])  # no walker can hit just after the opening
         self.opened, self.overtime, self.ending = range(self.rows, self.rows + 3)
         self.rows += 3
+
+    def identity(self) -> list[Any]:
+        return [*super().identity(), self.opens, self.level]
 
     @property
     def may_run_away(self) -> bool:
@@ -165,6 +171,8 @@ def passage_time(
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
     workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate the mean time until a path first `hits` a set. Its `.reciprocal()` is the rate.
@@ -178,24 +186,34 @@ def passage_time(
         raise InputError("hits must be a function hits(x), not None.")
     event = Event(model, None, as_branching(branching, controlled=False), {"hits": hits})
     budget = goal.budget(max_walker_steps)
-    with Run(model, rng, workers, progress, max_population, budget, max_seconds) as run:
-        if coordinate is not None:
-            _require_steady(event)
-        learned = (
-            Learned() if coordinate is None else learn(run, event, coordinate, goal, steady=True)
-        )
-        steered = event.steered_by(learned.importance or log_importance)
+    run = Run(
+        event,
+        max_population=max_population,
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+        max_walker_steps=budget,
+        max_seconds=max_seconds,
+    )
+    learner = None if coordinate is None else Learner(run, event, coordinate, steady=True)
+    steered = event.steered_by(log_importance)
+    steered.compile()
+    if learner is not None or log_importance is not None:
+        _require_steady(steered)
+    with run.describe("passage_time", steered.importance_settings(), **goal.settings()):
+        learned = Learned() if learner is None else learner.learn(goal)
+        steered = steered if learner is None else event.steered_by(learned.importance)
         if steered.importance is None:
             run.bar.restart("Walkers", 0)
             result = sample(run, _Window(steered, math.inf, 0.0), run.key(), goal, _precision)
         else:
-            _require_steady(steered)
             result = _lengthen(run, steered, goal, max(2 * learned.duration, SHORTEST_WINDOW))
-    return _estimate(run, steered, result, goal)
+        return run.finish(_estimate(run, steered, result, goal))
 
 
 def _require_steady(problem: Event) -> None:
-    problem.compile()
     timed = problem.model.timed
     if isinstance(problem.importance, Importance) and problem.importance.times is not None:
         timed = ["log_importance"]
@@ -216,7 +234,9 @@ def _lengthen(run: Run, steered: Event, goal: Goal, length: float) -> Sampled:
     for stage in range(100):
         run.bar.restart(f"Window of {length:.3g} steps", 0)
         try:
-            settled = run.families(_Basin(steered, int(length / 2)), run.key(BASIN, stage), 0, 64)
+            settled = run_families(
+                run, _Basin(steered, int(length / 2)), run.key(BASIN, stage), 0, 64
+            )
         except OutOfBudgetError:
             break
         heights = settled[settled[:, 0] > 0, 1]
@@ -228,7 +248,11 @@ def _lengthen(run: Run, steered: Event, goal: Goal, length: float) -> Sampled:
             Sampled(latest.samples, latest.walker_steps, False),
             _precision(latest.samples),
         )
-        growth = min(goal.shortfall(FAMILIES, error, effective) / 3, 8) if heights.size > 32 else 1
+        growth = (
+            min(goal.first(run).shortfall(FAMILIES, error, effective) / 3, 8)
+            if heights.size > 32
+            else 1
+        )
         affordable = run.affordable() / max(latest.walker_steps, 1) / 4
         if min(growth, affordable) < 2:
             # Fresh families, since the window was chosen in the light of the last ones.

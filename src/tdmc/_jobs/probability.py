@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections import Counter
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +19,14 @@ from tdmc._engine.importance import Importance
 from tdmc._engine.problem import Problem
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError, whole
+from tdmc._jobs.batches import run_families
 from tdmc._jobs.events import Event, Function, check_steering
-from tdmc._jobs.learning import Learned, learn
+from tdmc._jobs.learning import Learned, Learner
 from tdmc._jobs.run import OutOfBudgetError, Run, Seed
 from tdmc._jobs.sampling import Goal, Sampled, doubt_if_unconverged, sample
 from tdmc._statistics.estimate import Estimate, Path
 from tdmc._statistics.independent import distrust, summarise
+from tdmc._storage.netcdf import FilePath
 
 BRUTE_FORCE, PATHS = 3, 4  # purposes of random keys
 UNSTEERED_WALKERS = 32  # enough to cost a path of brute force to some 20 %
@@ -49,6 +52,8 @@ def probability(
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
     workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate the chance that a path `hits` a set by the horizon, or `ends_in` one at the horizon,
@@ -71,23 +76,50 @@ def probability(
     sets = {"hits": hits, "ends_in": ends_in, "avoids": avoids}
     event = Event(model, steps, as_branching(branching, controlled=False), sets, observables)
     paths, budget = whole("paths", paths, least=0), goal.budget(max_walker_steps)
-    with Run(model, rng, workers, progress, max_population, budget, max_seconds) as run:
-        learned = Learned() if coordinate is None else learn(run, event, coordinate, goal)
-        problem = event.steered_by(learned.importance or log_importance)
-        path_cost = _brute_force_cost(run, event) if problem.importance else None
-        run.bar.restart("Families", 0)
-        result = sample(run, problem, run.key(), goal)
-        drawn = _sample_paths(run, problem, result.samples[:, 0], paths)
+    run = Run(
+        event,
+        max_population=max_population,
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+        max_walker_steps=budget,
+        max_seconds=max_seconds,
+    )
+    learner = None if coordinate is None else Learner(run, event, coordinate)
+    problem = event if log_importance is None else event.steered_by(log_importance)
+    problem.compile()
+    fixed = {
+        "horizon": None if horizon is None else float(horizon),
+        **problem.importance_settings(),
+    }
+    with run.describe("probability", fixed, **goal.settings()):
+        learned = Learned() if learner is None else learner.learn(goal)
+        if learned.importance is not None:
+            problem = event.steered_by(learned.importance)
+        return run.finish(_measure(run, event, problem, goal, learned, paths))
+
+
+def _measure(
+    run: Run, event: Event, problem: Event, goal: Goal, learned: Learned, paths: int
+) -> Estimate:
+    path_cost = _brute_force_cost(run, event) if problem.importance else None
+    run.bar.restart("Families", 0)
+    result = sample(run, problem, run.key(), goal)
+    drawn = _sample_paths(run, problem, result.samples[:, 0], paths)
     if not len(result.samples) and learned.trial is not None:
         result = replace(learned.trial, converged=False)
-    estimate = _estimate(run, problem, result, goal, learned, coordinate is not None)
+    estimate = _estimate(run, problem, result, goal, learned)
     if 0 < estimate.stderr < math.inf:
         path_cost = path_cost or result.walker_steps / len(result.samples)
         brute_force = (1 - estimate.value) / estimate.stderr * estimate.value / estimate.stderr
         estimate = replace(
             estimate, gain=max(brute_force, 0) * path_cost / max(run.walker_steps, 1)
         )
-    return replace(estimate, paths=drawn, observables=_conditional(estimate, event, result.samples))
+    return replace(
+        estimate, paths=drawn, observables=_conditional(estimate, problem, result.samples)
+    )
 
 
 def _brute_force_cost(run: Run, event: Event) -> float | None:
@@ -96,12 +128,12 @@ def _brute_force_cost(run: Run, event: Event) -> float | None:
         return event.steps
     before = run.walker_steps
     with contextlib.suppress(OutOfBudgetError):
-        run.families(event, run.key(BRUTE_FORCE), 0, UNSTEERED_WALKERS, run.steps_left() / 20)
+        run_families(run, event, run.key(BRUTE_FORCE), 0, UNSTEERED_WALKERS, run.steps_left() / 20)
     return (run.walker_steps - before) / UNSTEERED_WALKERS
 
 
 def _estimate(
-    run: Run, problem: Problem, result: Sampled, goal: Goal, learned: Learned, learning: bool
+    run: Run, problem: Problem, result: Sampled, goal: Goal, learned: Learned
 ) -> Estimate:
     samples, count = result.samples[:, 0], len(result.samples)
     summary = summarise(result.samples[:, :1]) if count else None
@@ -122,7 +154,7 @@ def _estimate(
         advice = "Give a coordinate that measures progress towards it"
         if problem.importance is None:
             highest = min(3 / count, 1.0)
-        if learning or problem.importance is not None:
+        if problem.importance is not None or run.walker_steps > result.walker_steps:
             advice = "Check that the importance or the coordinate leads towards it"
         run.doubt(f"No hits in {count:,} families: the event is too rare, or impossible. {advice}.")
     if value != 0:

@@ -1,23 +1,29 @@
-"""What all jobs share: the seed, the budget, the threads, the progress bar and the warnings."""
+"""What all jobs share: the seed, budget, workers, checkpoint, progress bar and warnings."""
 
+import contextlib
 import math
-import threading
 import time
-from collections.abc import Iterator
-from functools import partial
-from typing import Any, Self, TypeAlias
+from collections.abc import Callable, Generator, Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import asdict, replace
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from tdmc._compiler.arrays import Array
-from tdmc._dynamics.model import Model
-from tdmc._engine import families
+from tdmc._dynamics.identity import digest
+from tdmc._engine.executors import as_executor, capacity, run_on
 from tdmc._engine.problem import Problem
-from tdmc._engine.threads import Progress, run_all, thread_count
+from tdmc._engine.threads import Progress, Report, Task, run_on_threads, thread_count
 from tdmc._errors import AccuracyWarning, InputError, positive, warn, whole
+from tdmc._storage.checkpoint import Checkpoint
+from tdmc._storage.netcdf import Entry, FilePath
+from tdmc._storage.result import Result
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
-BATCH_BYTES = 1 << 21
+Finished = TypeVar("Finished", bound=Result)
+TASK_SECONDS = 1.0  # what a crash can lose on each worker
+TASKS_PER_SECOND = 100  # that one coordinator hands out with ease; more workers get longer tasks
 
 
 class OutOfBudgetError(Exception):
@@ -25,104 +31,143 @@ class OutOfBudgetError(Exception):
 
 
 class Run:
-    """As a context, it shows the progress bar."""
+    """As a context, it shows the progress bar and saves the checkpoint."""
 
     def __init__(
         self,
-        model: Model,
+        problem: Problem,
+        *,
+        max_population: int,
         rng: Seed,
         workers: int | None,
-        progress: bool | None,
-        max_population: int,
+        executor: Executor | None = None,
+        checkpoint: FilePath | None = None,
+        progress: bool | None = False,
         max_walker_steps: float | None = None,
         max_seconds: float | None = None,
     ) -> None:
-        self.model, self.bar = model, Progress(progress)
-        self.workers, self.limit = thread_count(workers), whole("max_population", max_population)
-        try:
-            self.entropy = np.random.default_rng(rng).integers(2**63, size=4).tolist()
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"rng must be a seed, such as 0, or a numpy.random.Generator, not {rng!r}."
-            ) from error
+        self.problem, self.model, self.bar = problem, problem.model, Progress(progress)
+        self.executor, self.limit = as_executor(executor), whole("max_population", max_population)
+        self.workers = thread_count(workers)
+        if workers is None and self.executor is not None:
+            self.workers = capacity(self.executor)
+        self.checkpoint, self.latest = Checkpoint(checkpoint, self._status), ""
+        self.model.probing = checkpoint is not None
+        self.entropy, self.seed = (
+            _entropy(rng),
+            int(rng) if isinstance(rng, int | np.integer) else None,
+        )
+        if rng is None and self.checkpoint.saved is not None:
+            self.entropy = self.checkpoint.saved.notes["identity"]["rng"]["entropy"]
         self._most_steps = _budget("max_walker_steps", max_walker_steps)
         self._began, self._seconds = time.monotonic(), _budget("max_seconds", max_seconds)
         self.walker_steps = 0
-        self._doubts: list[str] = []
+        self.doubts: list[str] = []
+        self.settings: dict[str, Any] = {}
+        self._result: Result | None = None
+
+    def describe(self, job: str, fixed: Mapping[str, Any], **extendable: Any) -> Self:
+        """Record the call. A checkpoint must agree in the model, the seed and `fixed`."""
+        model, start = self.model, self.model.example
+        identity = {"job": job, **model.dynamics._settings(), **fixed}
+        identity |= {f"branching {k}": v for k, v in asdict(self.problem.branching).items()}
+        identity |= {"rng": {"entropy": self.entropy}}
+        if model.start is None:
+            few = start.size <= 8
+            identity["start"] = start.astype(float).tolist() if few else {"digest": digest(start)}
+        self.settings = identity | extendable | {"seed": self.seed}
+        self.checkpoint.claim(identity | model.identities, self.settings)
+        return self
 
     def __enter__(self) -> Self:
+        self.checkpoint.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.bar.close()
+        try:
+            self.checkpoint.close(self._result)
+        finally:
+            self.bar.close()
+
+    def finish(self, result: Finished) -> Finished:
+        self._result = result = replace(result, settings=self.settings)
+        return result
+
+    def _status(self) -> dict[str, Any]:
+        bar = self.bar
+        share = f": {bar.done / bar.total:.0%} done" if 0 < bar.total < math.inf else ""
+        return {"stage": f"{bar.label or 'Starting'}{share}", "latest": self.latest}
+
+    def remember(self, name: str, work: Callable[[], Mapping[str, Any]]) -> Entry:
+        """The arrays that `work` gives, or gave before. Its walker-steps count either way."""
+        entry, before = self.checkpoint.get(name), self.walker_steps
+        if entry is None:
+            entry = {key: np.asarray(values) for key, values in work().items()}
+            entry["walker_steps"] = np.array(self.walker_steps - before)
+            self.checkpoint.put(name, entry)
+        self.walker_steps = before + int(entry["walker_steps"])
+        return entry
 
     def steps_left(self) -> float:
         return self._most_steps - self.walker_steps
 
+    def seconds_left(self) -> float:
+        return self._seconds - (time.monotonic() - self._began)
+
     def affordable(self) -> float:
         """The walker-steps that the budget has left, judging time by the pace so far."""
-        spent = time.monotonic() - self._began
-        return min(self.steps_left(), (self._seconds - spent) / spent * max(self.walker_steps, 1))
+        pace = max(self.walker_steps, 1) / (time.monotonic() - self._began + 1e-9)
+        return min(self.steps_left(), self.seconds_left() * pace)
 
     def spend(self, progress: float, steps: int) -> None:
+        """Account for work that the job does itself, such as a pilot run."""
         self.walker_steps += steps
         self.bar.advance(steps)
-        if self.steps_left() < 0 or self._out_of_time():
+        if self.steps_left() < 0 or self.seconds_left() < 0:
+            self.walker_steps = int(min(self.walker_steps, self._most_steps))
             raise OutOfBudgetError
-
-    def _out_of_time(self) -> bool:
-        return time.monotonic() - self._began > self._seconds
 
     def key(self, *purpose: int) -> Array:
         """Random words for one purpose, unrelated to those for any other."""
         return np.random.SeedSequence(self.entropy, spawn_key=purpose).generate_state(8, np.uint64)
 
-    def threads(self, problem: Problem) -> int:
+    def slots(self, problem: Problem) -> int:
         """Python calls gain nothing from threads, and an outside engine may not survive them."""
         problem.compile()
-        return self.workers if problem.native else 1
+        return self.workers if problem.native or self.executor else 1
+
+    @property
+    def task_seconds(self) -> float:
+        """How long a task should take, if its result is wanted before the job ends."""
+        if self.executor is None and self.checkpoint.path is None:
+            return math.inf
+        return max(TASK_SECONDS, self.workers / TASKS_PER_SECOND)
+
+    def results(
+        self, problem: Problem, tasks: Iterable[Task | None], report: Report, most: float = math.inf
+    ) -> contextlib.closing[Generator[Any, None, None]]:
+        """As the tasks end. On an executor they cannot `report`, so their results must tell."""
+        slots = int(min(self.slots(problem), most))
+        if self.executor is None:
+            return contextlib.closing(run_on_threads(problem, tasks, slots, report))
+        return contextlib.closing(run_on(self.executor, problem, tasks, slots))
 
     def doubt(self, message: str) -> None:
-        self._doubts.append(message)
+        self.doubts.append(message)
         warn(message, AccuracyWarning)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self.model.warnings, *self._doubts)
+        return (*self.model.warnings, *self.doubts)
 
-    def families(
-        self, problem: Problem, key: Array, first: int, count: int, allowance: float = math.inf
-    ) -> Array:
-        """The samples of `count` families, a line for each, if they fit the allowance of steps."""
-        workers, samples = self.threads(problem), np.empty((count, problem.compile()))
-        most = max(BATCH_BYTES // (8 * (problem.rows + 6 * samples.shape[1])), 64)
-        allowance, spent, lock = min(allowance, self.steps_left()), 0, threading.Lock()
 
-        def tasks() -> Iterator[Any]:
-            done = 0
-            while done < count:
-                # Batches shrink towards the end, so that the threads finish together.
-                size = max((count - done) // (3 * workers), 32) if workers > 1 else count
-                size = min(size, most, count - done)
-                yield partial(families.run, problem, key, first + done, size, self.limit)
-                done += size
-
-        def report(progress: float, steps: int) -> None:
-            nonlocal spent
-            with lock:
-                spent += steps
-            self.bar.advance(progress)
-            if spent > allowance or self._out_of_time():
-                raise OutOfBudgetError
-
-        try:
-            for batch in run_all(tasks(), workers, report):
-                samples[batch.first - first :][: len(batch.samples)] = batch.samples
-        finally:
-            self.walker_steps += int(
-                max(min(spent, allowance), 0)
-            )  # not by how far threads overshot
-        return samples
+def _entropy(rng: Seed) -> list[int]:
+    try:
+        return [int(word) for word in np.random.default_rng(rng).integers(2**63, size=4)]
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"rng must be a seed, such as 0, or a numpy.random.Generator, not {rng!r}."
+        ) from error
 
 
 def _budget(name: str, value: float | None) -> float:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from tdmc._compiler.arrays import Array
 from tdmc._engine.problem import Problem
 from tdmc._errors import InputError, positive, whole
+from tdmc._jobs.batches import run_families
 from tdmc._jobs.run import OutOfBudgetError, Run
 from tdmc._statistics.independent import summarise
 
@@ -46,6 +48,16 @@ class Goal:
             raise InputError(f"rtol is a fraction below 1, such as 0.05 for 5 %, not {rtol!r}.")
         return cls(rtol=DEFAULT_RTOL if rtol is None else float(rtol))
 
+    def first(self, run: Run) -> "Goal":
+        """The goal that the checkpoint began with. What was learned for it serves later ones."""
+        entry = run.remember(
+            "first_goal", lambda: {"walkers": self.walkers or 0, "rtol": self.rtol}
+        )
+        return Goal(int(entry["walkers"]) or None, float(entry["rtol"]))
+
+    def settings(self) -> dict[str, Any]:
+        return {"rtol": self.rtol} if self.walkers is None else {"walkers": self.walkers}
+
     def budget(self, max_walker_steps: float | None) -> float | None:
         """A run to a precision has a limit by default, since it might never get there."""
         unlimited = max_walker_steps is None and self.walkers is None
@@ -82,7 +94,7 @@ def sample(
         count, before = len(result.samples), run.walker_steps
         run.bar.total = max(run.bar.total, count + size)
         try:
-            fresh = run.families(problem, key, count, size, allowance - result.walker_steps)
+            fresh = run_families(run, problem, key, count, size, allowance - result.walker_steps)
         except OutOfBudgetError:
             break
         result.samples = np.concatenate([result.samples, fresh]) if count else fresh

@@ -230,7 +230,7 @@ class Pilot:
                 break
         return duration
 
-    def guide_from(self, importance: Importance) -> Guide:
+    def least_interval_under(self, importance: Importance) -> float:
         """Resampling need only keep pace with the climb to the event.
 
         A coordinate that jitters, as an energy does, would otherwise force it at every step. That
@@ -244,4 +244,4 @@ class Pilot:
             traffic = piece.steps * np.exp(piece.log_weights + logs - self.log_scored)
             dwell += np.bincount(np.minimum(-logs, len(dwell) - 1).astype(int), traffic, len(dwell))
         pace = np.median(dwell[1:-3]) if len(dwell) > 6 else 0.0
-        return Guide(importance, self.log_scored, max(pace / RESAMPLINGS_PER_E_FOLD, 1.0))
+        return float(max(pace / RESAMPLINGS_PER_E_FOLD, 1.0))

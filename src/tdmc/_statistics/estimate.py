@@ -9,6 +9,7 @@ import numpy as np
 
 from tdmc._compiler.arrays import Array
 from tdmc._errors import InputError
+from tdmc._storage.result import Result
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Path:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Result):
     """A number, or an array of them, with its standard error.
 
     value, stderr: the estimate and its standard error, which is infinite if nothing was observed.
@@ -76,6 +77,12 @@ class Estimate:
             stderr = np.where(np.isinf(self.stderr), math.inf, self.stderr * value * value)[()]
         bounds = (0.0 if self._bounds[0] >= 0 else -math.inf, math.inf)
         return replace(self, value=value, stderr=stderr, samples=None, _bounds=bounds)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure: how the estimate settled, who carries it, and any paths."""
+        from tdmc._plots import estimate_figure
+
+        return estimate_figure(self)
 
     def __float__(self) -> float:
         return float(self.value)

@@ -1,6 +1,8 @@
 """Filter a whole series."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +11,16 @@ from tdmc._compiler.arrays import Array
 from tdmc._dynamics.base import Dynamics
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching
-from tdmc._engine.threads import Progress
-from tdmc._errors import InputError
+from tdmc._errors import FileError, InputError
 from tdmc._jobs.filtering.clock import is_date
-from tdmc._jobs.filtering.engine import EFFECTIVE, LOG_LIKELIHOOD, MOMENTS
+from tdmc._jobs.filtering.engine import EFFECTIVE, LOG_LIKELIHOOD, MOMENTS, Filtering
 from tdmc._jobs.filtering.online import Filter
 from tdmc._jobs.filtering.results import Filtered
 from tdmc._jobs.filtering.rows import Rows, numeric
-from tdmc._jobs.run import Seed
+from tdmc._jobs.filtering.track import Track
+from tdmc._jobs.legs import Course, run_legs
+from tdmc._jobs.run import Run, Seed
+from tdmc._storage.netcdf import Entry, FilePath
 
 
 def assimilate(
@@ -36,6 +40,8 @@ def assimilate(
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
     workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Filtered:
     """Estimate the hidden state at each row of `observations`, in which nan marks what is missing.
@@ -57,7 +63,7 @@ def assimilate(
         quantiles=quantiles,
         branching=branching,
         max_population=max_population,
-        rng=rng,
+        rng=0,  # the run below has the seed
         workers=workers,
     )
     values, index = numeric("observations", observations), _index(observations, times)
@@ -71,18 +77,47 @@ def assimilate(
     else:
         labels = labels.array if hasattr(labels, "iloc") else labels
         model_times = online._clock.read(labels)
-    rows, run = Rows(labels, model_times, values, inputs, 0), online._run
+    rows = Rows(labels, model_times, values, inputs, 0)
+    rows.check(dynamics, online.time, online._observation)
+    problem = online._problem_for(rows, online._observation)
+    run = online._run = Run(
+        problem,
+        max_population=max_population,
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
     if online.time == 0 and len(values) > 2 and model_times[0] > 10 * np.ptp(model_times) > 0:
         run.doubt(
             f"start is the state at t0=0, and the first observation is long after, {rows.where(0)}."
             f" If start describes that time, pass t0={model_times[0]:.10g}."
         )
-    run.bar = Progress(progress)
-    run.bar.restart("Rows", len(values))
+    online._describe(problem, run, "assimilate")
+    saved = run.checkpoint.get("track")
+    if saved is not None and rows.digest(len(saved["records"])) != saved["data"]:
+        raise FileError(
+            f"{checkpoint} is the checkpoint of another run: its first {len(saved['records'])} "
+            "observations, times or inputs differ. Rows can only be added. It is left as it was."
+        )
     with run:
-        records, levels = online._advance(rows)
-    run.bar = Progress(False)
-    return _filtered(online, model_times, records, levels, _labeller(index, online._model.shape))
+        told = rows.told(dynamics, online.time, online._observation, slice(1))[0]
+        first = {} if saved else online._begin(problem, told).state()
+        leg = partial(_leg, rows, first, 1 if run.executor else run.workers)
+        (state,) = run_legs(run, problem, {"track": Course(leg, len(values))}, ("records",))
+        online._track = Track.resume(problem, state)
+        online._judge(rows, state["records"])
+        label = _labeller(index, problem.model.shape)
+        return run.finish(_filtered(online, model_times, state["records"], label))
+
+
+def _leg(
+    rows: Rows, first: Entry, workers: int, problem: Filtering, state: Entry | None, *course: Any
+) -> Entry:
+    track, (_, pause, report) = Track.resume(problem, state or first), course
+    records = track.follow(rows, track.rows, workers, pause, report)
+    return track.state() | {"records": records, "data": np.array(rows.digest(track.rows))}
 
 
 def _index(observations: Any, times: Any) -> Any:
@@ -124,19 +159,19 @@ def component_names(shape: tuple[int, ...]) -> list[str]:
 
 
 def _filtered(
-    online: Filter, times: Array, records: Array, levels: Array, label: Callable[[Array], Any]
+    online: Filter, times: Array, records: Array, label: Callable[[Array], Any]
 ) -> Filtered:
-    lag, size = online._lag, online._model.size
+    lag, size, levels = online._lag, online._blind.model.size, online._blind.levels.tolist()
     moments = records[:, MOMENTS:].reshape(len(records), -1, size)
     smoothed = moments[:, :2]
     if lag:  # each record holds the row `lag` before it, and the walkers still hold the last ones
         last = [np.reshape([belief.mean, belief.std], (2, size)) for belief in online.smoothed()]
-        smoothed = np.concatenate([moments[lag:-1, 2:], last])
+        smoothed = np.concatenate([moments[lag:-1, 2:4], last])
     return Filtered(
         times=times,
         mean=label(moments[:, 0]),
         std=label(moments[:, 1]),
-        quantiles={level: label(levels[:, k]) for k, level in enumerate(online._levels.tolist())},
+        quantiles={level: label(moments[:, k]) for k, level in enumerate(levels, -len(levels))},
         smoothed_mean=label(smoothed[:, 0]),
         smoothed_std=label(smoothed[:, 1]),
         effective_size=label(records[:, EFFECTIVE]),

@@ -98,10 +98,11 @@ class Clock:
             f"one of {UNITS}."
         )
 
-    def steps(self, now: float, times: Array) -> tuple[Array, Array, Array]:
-        """For each time: the time before it, the whole steps between, and any shorter last step."""
-        before, dt = np.append(now, times[:-1]), self.dynamics.dt
-        count = (times - before) / dt
-        rounding = 1e-9 + 8 * np.finfo(float).eps * np.abs(times) / dt
-        whole = np.floor(count + rounding)
-        return before, whole, np.where(count - whole > rounding, times - before - whole * dt, 0.0)
+
+def steps_between(dt: float, now: float, times: Array) -> tuple[Array, Array, Array]:
+    """For each time: the time before it, the whole steps between, and any shorter last step."""
+    before = np.append(now, times[:-1])
+    count = (times - before) / dt
+    rounding = 1e-9 + 8 * np.finfo(float).eps * np.abs(times) / dt
+    whole = np.floor(count + rounding)
+    return before, whole, np.where(count - whole > rounding, times - before - whole * dt, 0.0)

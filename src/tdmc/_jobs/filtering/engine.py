@@ -48,19 +48,34 @@ class Filtering(Problem):
         self,
         model: Model,
         branching: Branching,
-        observation: Observation,
         lag: int,
+        levels: Array,
+        observation: Observation,
         shape: Shape,
         input_shape: Shape | None,
-        width: int,
     ) -> None:
         super().__init__(model, None, branching, controlled=True)
+        self.lag, self.levels = lag, levels  # of the quantiles
         self.observation, self.shape, self.input_shape = observation, shape, input_shape
-        self.numbers = range(INPUTS + (0 if input_shape is None else math.prod(input_shape)), width)
+        first = INPUTS + (0 if input_shape is None else math.prod(input_shape))
+        example = observation.numbers(np.zeros((1, math.prod(shape))), np.ones(1))
+        self.numbers = range(first, first + example.shape[1])
         self.slots = lag + 1 if lag else 0
         self.history, first = self.rows, self.rows + self.slots * model.size
         self.integrals = range(first, first + observation.integrates * math.prod(shape))
         self.rows = self.integrals.stop
+
+    def observing(
+        self, observation: Observation, shape: Shape, input_shape: Shape | None
+    ) -> "Filtering":
+        settings = self.model, self.branching, self.lag, self.levels
+        return Filtering(*settings, observation, shape, input_shape)
+
+    def compile(self) -> int:
+        with np.errstate(all="ignore"):
+            kernels = self.start_kernel, self.step_kernel, self.observing_kernel
+        self.native = all(kernel.native for kernel in kernels)
+        return 0
 
     def walker(self, time: int = NOW) -> Walker:
         walker = Walker(self.model)

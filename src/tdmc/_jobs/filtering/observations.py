@@ -34,7 +34,10 @@ class Observation:
     def log_density(
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
     ) -> Value:
-        raise NotImplementedError
+        return 0.0
+
+    def _settings(self) -> dict[str, Any]:
+        return {"observation model": type(self).__name__}
 
 
 class LogLikelihood(Observation):
@@ -120,6 +123,12 @@ class _Normal(Observation):
                 for r, w, spread in terms
             ]
         )
+
+    def _settings(self) -> dict[str, Any]:
+        given = {self._name: self._spread, "covariance": self._covariance}
+        return super()._settings() | {
+            k: v.tolist() for k, v in given.items() if hasattr(v, "tolist")
+        }
 
     def _spreads(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
         spread = self._spread

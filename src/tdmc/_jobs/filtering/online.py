@@ -1,34 +1,30 @@
 """The particle filter. `assimilate` feeds it many rows at once, through the same code."""
 
 import copy
+import time as wall_clock
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import read
 from tdmc._dynamics.base import Dynamics
 from tdmc._dynamics.model import Model
 from tdmc._engine import lockstep
 from tdmc._engine.families import MAX_POPULATION
-from tdmc._engine.jit import drive
 from tdmc._engine.lockstep import Population
 from tdmc._engine.rules import Branching, as_branching
-from tdmc._engine.threads import Pace, Shared
-from tdmc._engine.walkers import STATE
-from tdmc._errors import Error, InputError, PopulationError, whole
-from tdmc._jobs.filtering import engine
+from tdmc._errors import FileError, InputError, whole
 from tdmc._jobs.filtering.clock import Clock
-from tdmc._jobs.filtering.engine import EFFECTIVE, LOG_LIKELIHOOD, MOMENTS, Filtering
+from tdmc._jobs.filtering.engine import EFFECTIVE, Filtering
 from tdmc._jobs.filtering.observations import Observation, as_observation
 from tdmc._jobs.filtering.results import Belief
 from tdmc._jobs.filtering.rows import Rows, numeric
+from tdmc._jobs.filtering.track import Track
 from tdmc._jobs.run import Run, Seed
-
-WALKERS_PER_THREAD = 20_000  # fewer would not pay for handing them over
-TOLD_NUMBERS = 1 << 18  # rows are prepared this many numbers at a time
+from tdmc._storage import checkpoint as checkpoints
+from tdmc._storage import netcdf
+from tdmc._storage.netcdf import Contents, FilePath
 
 
 class Filter:
@@ -36,6 +32,7 @@ class Filter:
 
     After an update, `mean`, `std`, `quantiles` and `effective_size` describe the state at `time`,
     and `log_likelihood` covers all observations so far. An update that fails changes nothing.
+    With a `checkpoint` it carries on from that file, if there is one, and saves there now and then.
     """
 
     def __init__(
@@ -53,234 +50,171 @@ class Filter:
         max_population: int = MAX_POPULATION,
         rng: Seed = None,
         workers: int | None = None,
+        checkpoint: FilePath | None = None,
     ) -> None:
-        self._model, self._observation = Model(dynamics, start), as_observation(observe)
-        self._clock, self._branching = (
-            Clock(dynamics, t0, time_unit),
-            as_branching(branching, controlled=True),
-        )
-        self._model.walkers = self._target = whole("walkers", walkers)
-        self._lag, self._levels = (
-            whole("lag", lag, least=0),
-            numeric("quantiles", quantiles).ravel(),
-        )
-        if not ((self._levels > 0) & (self._levels < 1)).all():
+        model, levels = Model(dynamics, start), numeric("quantiles", quantiles).ravel()
+        if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must lie between 0 and 1, not {quantiles!r}.")
-        self._run = Run(self._model, rng, workers, False, max_population)
-        self._problem: Filtering | None = None  # waits for the shape of an observation
-        self._population: Population | None = None
-        self._recent: list[float] = []  # the times of the last `lag` + 1 rows
-        self._rows, self._trapped = 0, False
-        self.time, self.log_likelihood = self._clock.start, 0.0
+        self._observation, self._clock = as_observation(observe), Clock(dynamics, t0, time_unit)
+        model.walkers = self._target = whole("walkers", walkers)
+        self._lag, branching = whole("lag", lag, least=0), as_branching(branching, controlled=True)
+        # It serves until the first observation shows its shape.
+        self._blind = Filtering(model, branching, self._lag, levels, Observation(), (), None)
+        self._run = Run(self._blind, max_population=max_population, rng=rng, workers=workers)
+        self._track: Track | None = None
+        self._seeded, self._t0, self._next_save = rng is not None, str(t0), 0.0
+        self._path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
+        if self._path is not None and self._path.exists():
+            self._restore(self._path)
 
     def update(self, time: Any, observation: Any, *, inputs: Any = None) -> Belief:
         """Move on to `time` and take in an observation, in which nan marks what is missing.
 
         `inputs` goes to each model function that has a parameter of that name.
         """
-        values = numeric("observation", observation)
-        if self._problem is not None and np.isnan(values).all():
-            values = np.full(self._problem.shape, np.nan)
-        trial = self._copy()
-        given = None if inputs is None else [inputs]
-        trial._advance(Rows([time], trial._clock.read([time]), values[None], given, self._rows))
-        vars(self).update(vars(trial))
-        return self._belief()
+        values, clock = numeric("observation", observation), copy.copy(self._clock)
+        if self._track is not None and np.isnan(values).all():
+            values = np.full(self._track.problem.shape, np.nan)
+        given, number = None if inputs is None else [inputs], self._track.rows if self._track else 0
+        rows = Rows([time], clock.read([time]), values[None], given, number)
+        track, records = self._follow(rows, self._observation)
+        self._track, self._clock = track, clock
+        if self._path is not None and (began := wall_clock.monotonic()) >= self._next_save:
+            self.save(self._path)
+            self._next_save = began + checkpoints.REST * (wall_clock.monotonic() - began)
+        self._judge(rows, records)
+        return track.belief()
 
     def forecast(self, horizon: float, *, inputs: Any = None) -> Belief:
         """The state `horizon` from now, if nothing more is observed. The filter stays as it is."""
-        ahead, time = self._copy(), self.time + numeric("horizon", horizon).reshape(-1)
+        time = self.time + numeric("horizon", horizon).reshape(-1)
         if len(time) != 1 or not time[0] >= self.time:
             raise InputError(f"horizon must be zero or a positive number, not {horizon!r}.")
-        shape = self._model.shape if self._problem is None else self._problem.shape
-        if self._problem is None:
-            ahead._observation = Observation()
-        given = None if inputs is None else [inputs]
-        ahead._advance(Rows(time, time, np.full((1, *shape), np.nan), given, None), quiet=True)
-        return ahead._belief()
+        nothing = np.full((1, *(self._track.problem.shape if self._track else ())), np.nan)
+        rows = Rows(time, time, nothing, None if inputs is None else [inputs], None)
+        return self._follow(rows, Observation())[0].belief()
 
     def smoothed(self) -> tuple[Belief, ...]:
         """The state at each of the last `lag` + 1 rows, oldest first, given all rows so far."""
-        rows = range(self._rows - len(self._recent), self._rows)
-        first = self._problem.history if self._problem and self._lag else STATE
-        return tuple(
-            self._belief(first + row % (self._lag + 1) * self._model.size, time)
-            for row, time in zip(rows, self._recent, strict=True)
-        )
+        count = min(self._lag + 1, self._track.rows) if self._track else 0
+        return tuple(self._present().belief(back) for back in reversed(range(count)))
+
+    def save(self, path: FilePath) -> None:
+        """Write a checkpoint. The same call to `Filter`, with `checkpoint=path`, restores it."""
+        if self._track is None:
+            raise InputError("The filter has seen no observation, so there is nothing to save.")
+        problem, clock = self._track.problem, self._clock
+        origin = None if clock.origin is None else clock.origin[0].isoformat()
+        progress = [problem.shape, problem.input_shape, origin, clock.unit, self._run.doubts]
+        stage = f"At time {self.time:g}, with log-likelihood {self.log_likelihood:.2f}"
+        status = {"stage": stage, "latest": "", "saved": wall_clock.time()}
+        notes = self._describe(problem, self._run, "Filter").checkpoint.notes
+        notes = notes | {"status": status, "filter": progress}
+        netcdf.write(path, Contents(notes, journal={"track": self._track.state()}))
+
+    def _restore(self, path: FilePath) -> None:
+        saved, run = checkpoints.read(path), self._run
+        identity = saved.notes["identity"]
+        checkpoints.refuse_differences(path, {"job": identity["job"]}, {"job": "Filter"})
+        shape, input_shape, origin, unit, run.doubts = saved.notes["filter"]
+        if self._clock.unit not in (None, unit):
+            raise FileError(f"{path} is the checkpoint of another run: its time_unit is {unit!r}.")
+        run.entropy = run.entropy if self._seeded else identity["rng"]["entropy"]
+        input_shape = None if input_shape is None else tuple(input_shape)
+        problem = self._blind.observing(self._observation, tuple(shape), input_shape)
+        given = self._describe(problem, run, "Filter").checkpoint.notes["identity"]
+        checkpoints.refuse_differences(path, identity, given)
+        self._clock = Clock(problem.model.dynamics, origin or self._clock.start, unit)
+        self._track = Track.resume(problem, saved.journal["track"])
+
+    def _describe(self, problem: Filtering, run: Run, job: str) -> Run:
+        if job == "Filter" and not problem.model.probing:
+            problem.model.probing = True
+            copy.copy(problem).compile()  # afresh, to see its functions again
+        problem.compile()
+        fixed = {"t0": self._t0, "walkers": self._target, "lag": self._lag}
+        fixed |= {"quantiles": problem.levels.tolist(), **self._observation._settings()}
+        return run.describe(job, fixed)
+
+    @property
+    def time(self) -> float:
+        return self._clock.start if self._track is None else float(self._track.times[-1])
+
+    @property
+    def log_likelihood(self) -> float:
+        return 0.0 if self._track is None else self._track.log_likelihood
+
+    @property
+    def mean(self) -> Any:
+        return self._present().belief().mean
+
+    @property
+    def std(self) -> Any:
+        return self._present().belief().std
+
+    @property
+    def quantiles(self) -> Any:
+        return self._present().belief().quantiles
+
+    @property
+    def effective_size(self) -> float:
+        return self._present().belief().effective_size
 
     @property
     def states(self) -> Array:
         """The walkers' states, along the first axis."""
-        population = self._present()
+        population = self._present().population
         return population.problem.positions(population.block, population.count)
 
     @property
     def weights(self) -> Array:
         """The walkers' weights, which add up to 1."""
-        return self._present().weights()
-
-    mean = property(lambda self: self._belief().mean)
-    std = property(lambda self: self._belief().std)
-    quantiles = property(lambda self: self._belief().quantiles)
-    effective_size = property(lambda self: self._belief().effective_size)
+        return self._present().population.weights()
 
     @property
     def walker_steps(self) -> int:
-        return 0 if self._population is None else self._population.walker_steps
+        return 0 if self._track is None else self._track.population.walker_steps
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return self._run.warnings
 
     def __repr__(self) -> str:
-        return (
-            f"Filter at time {self.time:g} after {self._rows} rows: "
-            f"log-likelihood {self.log_likelihood:.2f}"
-        )
+        return f"Filter at time {self.time:g}: log-likelihood {self.log_likelihood:.2f}"
 
-    def _copy(self) -> "Filter":
-        twin = copy.copy(self)
-        twin._clock = copy.copy(self._clock)
-        twin._population = None if self._population is None else self._population.copy()
-        return twin
+    def _present(self) -> Track:
+        return self._track or self._begin(self._blind, np.array([self.time]))
 
-    def _present(self) -> Population:
-        if self._population is not None:
-            return self._population
-        problem = Filtering(self._model, self._branching, Observation(), 0, (), None, engine.INPUTS)
-        return Population(
-            problem, self._run.key(), self._target, self._run.limit, np.array([self.time])
-        )
+    def _problem_for(self, rows: Rows, observation: Observation) -> Filtering:
+        rows.lend_examples(self._blind.model)
+        return self._blind.observing(observation, rows.shape, rows.input_shape)
 
-    def _belief(self, first_row: int = STATE, time: float | None = None) -> Belief:
-        population, shape = self._present(), self._model.shape
-        crowd, rows = population.crowd, range(first_row, first_row + self._model.size)
-        mean, std = np.transpose([lockstep.moments(crowd, row) for row in rows])
-        levels = zip(self._levels.tolist(), self._quantiles(population, first_row), strict=True)
-        return Belief(
-            time=self.time if time is None else time,
-            mean=mean.reshape(shape)[()],
-            std=std.reshape(shape)[()],
-            quantiles={level: values.reshape(shape)[()] for level, values in levels},
-            effective_size=population.tally[lockstep.TOTAL] ** 2
-            / population.tally[lockstep.SQUARES],
-        )
+    def _begin(self, problem: Filtering, told: Array) -> Track:
+        population = Population.begin(problem, self._run.key(), self._target, self._run.limit, told)
+        return Track(problem, population, np.array([self.time]), 0.0)
 
-    def _quantiles(self, population: Population, first_row: int = STATE) -> Array:
-        if not len(self._levels):
-            return np.empty((0, self._model.size))
-        rows = slice(first_row, first_row + self._model.size)
-        values = read(population.block, rows, population.count)
-        return engine.weighted_quantiles(values, population.weights(), self._levels)
+    def _follow(self, rows: Rows, observation: Observation) -> tuple[Track, Array]:
+        """A new track that has taken in the rows. The filter's own is not touched."""
+        dynamics = self._blind.model.dynamics
+        rows.check(dynamics, self.time, self._observation)
+        if self._track is None:
+            told = rows.told(dynamics, self.time, observation, slice(1))[0]
+            track = self._begin(self._problem_for(rows, observation), told)
+        else:
+            rows.match(self._track.problem.shape, self._track.problem.input_shape)
+            track = self._track.copy()
+        return track, track.follow(rows, 0, self._run.workers, lambda: False, lambda *_: None)
 
-    def _prepare(self, rows: Rows) -> None:
-        """Check the rows, and build the kernels and the walkers if these are the first."""
-        rows.check(self._clock, self.time, self._observation)
-        if self._problem is None:
-            told = rows.told(self._clock, self.time, self._observation, slice(1))
-            rows.lend_examples(self._model)
-            settings = self._branching, self._observation, self._lag, rows.shape, rows.input_shape
-            self._problem = Filtering(self._model, *settings, told.shape[1])
-            key, limit = self._run.key(), self._run.limit
-            self._population = Population(self._problem, key, self._target, limit, told[0])
-        rows.match(self._problem.shape, self._problem.input_shape)
-
-    def _advance(self, rows: Rows, *, quiet: bool = False) -> tuple[Array, Array]:
-        """Take in the rows. Gives a record and the quantiles for each."""
-        self._prepare(rows)
-        assert self._problem is not None
-        population, size, count = self._present(), self._model.size, len(rows.times)
-        records = np.zeros((count, MOMENTS + (4 if self._lag else 2) * size))
-        quantiles = np.empty((count, len(self._levels), size))
-        # Quantiles need a sort, which is done between the calls of the compiled loop.
-        chunk = 1 if len(self._levels) else max(TOLD_NUMBERS // self._problem.numbers.stop, 1)
-        threads = min(self._run.workers, self._target // WALKERS_PER_THREAD)
-        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-            for first in range(0, count, chunk):
-                part = slice(first, first + chunk)
-                told = rows.told(self._clock, self.time, self._observation, part)
-                self._go_through(told, records[part], rows, first, pool, threads)
-                quantiles[part], self.time = (
-                    self._quantiles(population),
-                    float(rows.times[part][-1]),
-                )
-        # One at a time, so that the sum is the same however the rows were grouped.
-        self.log_likelihood = float(
-            np.cumsum([self.log_likelihood, *records[:, LOG_LIKELIHOOD]])[-1]
-        )
-        self._rows += count
-        self._recent = [*self._recent, *rows.times[-self._lag - 1 :].tolist()][-self._lag - 1 :]
-        if not quiet:
-            self._judge(rows, records[:, EFFECTIVE])
-        return records, quantiles
-
-    def _go_through(
-        self, told: Array, records: Array, rows: Rows, first: int, pool: Any, threads: int
-    ) -> None:
-        problem, population = self._problem, self._present()
-        assert problem is not None
-        move = problem.step_kernel
-        kernels = {
-            engine.BAD_MOVE: move,
-            engine.BAD_LAST_MOVE: problem.last_step_kernel
-            if told[:, engine.LAST_STEP].any()
-            else move,
-            engine.BAD_OBSERVATION: problem.observing_kernel
-            if told[:, engine.OBSERVED].any()
-            else move,
-        }
-        called = tuple(
-            Shared(kernel, pool, threads) if threads > 1 and kernel.native else kernel
-            for kernel in kernels.values()
-        )
-        layout = self._model.size, problem.history, problem.slots, self._model.dynamics.dt
-        place, pace = np.zeros(2, dtype=np.int64), Pace()
-        while place[0] < len(told):
-            done = int(place[0])
-            status = drive(
-                engine.advance,
-                called,
-                population.crowd,
-                told,
-                records,
-                place,
-                layout,
-                pace.allowance,
-            )
-            pace.lap()
-            self._run.bar.advance(int(place[0]) - done)
-            if status == lockstep.NO_ROOM:
-                population.make_room()
-            elif status in kernels:
-                culprit = int(population.tally[lockstep.CULPRIT])
-                error = kernels[status].explain(population.block, culprit, told[place[0]])
-                raise rows.blame(first + int(place[0]), error)
-            elif status != lockstep.PAUSED:
-                raise rows.blame(first + int(place[0]), _loss(status))
-
-    def _judge(self, rows: Rows, effective: Array) -> None:
-        collapsed = np.flatnonzero(
-            effective < max(min(self._target / 100, 30), min(1.5, self._target / 2))
-        )
+    def _judge(self, rows: Rows, records: Array) -> None:
+        effective, target = records[:, EFFECTIVE], self._target
+        collapsed = np.flatnonzero(effective < max(min(target / 100, 30), min(1.5, target / 2)))
         if len(collapsed):
             first, later = collapsed[0], len(collapsed) - 1
             self._run.doubt(
-                f"The effective sample size collapsed to {effective[first]:.1f} of {self._target} "
+                f"The effective sample size collapsed to {effective[first]:.1f} of {target} "
                 f"{rows.where(first)}{f', and {later} more times' if later else ''}. The results "
                 "near there, and the log-likelihood, are unreliable. Look for an outlier, or use "
                 "more walkers or a noisier model."
             )
-        if self._present().trapped and not self._trapped:
-            self._trapped = True
+        if self._present().population.trapped and lockstep.TRAP not in self._run.doubts:
             self._run.doubt(lockstep.TRAP)
-
-
-def _loss(status: int) -> Error:
-    if status == engine.UNEXPLAINED:
-        return PopulationError(
-            "No walker can explain the observation. If it is a mistake, replace it by nan. If not, "
-            "use more walkers, a noisier model or a wider start."
-        )
-    return PopulationError(
-        "The population died out in branching. Use more walkers, or systematic resampling."
-    )

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from tdmc._storage.result import Result
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Belief:
@@ -17,7 +19,7 @@ class Belief:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Filtered:
+class Filtered(Result):
     """A filter's results, with a row for each observation. They are pandas if the data were.
 
     times: in the model's units.
@@ -40,6 +42,9 @@ class Filtered:
     walker_steps: int
     warnings: tuple[str, ...]
     filter: Any = field(default=None)
+
+    def _row_labels(self) -> Any:
+        return getattr(self.mean, "index", self.times)
 
     def plot(self, *, observations: Any = None, names: Sequence[str] | None = None) -> Any:
         """A Matplotlib figure of each component, any `observations`, and the effective size."""

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler.arrays import Array
+from tdmc._dynamics.base import Dynamics
+from tdmc._dynamics.identity import digest
 from tdmc._dynamics.model import Model
 from tdmc._dynamics.slow_path import Shape, fits
 from tdmc._errors import Error, InputError
-from tdmc._jobs.filtering.clock import Clock
+from tdmc._jobs.filtering.clock import steps_between
 from tdmc._jobs.filtering.observations import Observation
 
 
@@ -57,9 +59,9 @@ class Rows:
         error.row = None if self.first is None else self.first + row
         return error
 
-    def check(self, clock: Clock, now: float, observation: Observation) -> None:
+    def check(self, dynamics: Dynamics, now: float, observation: Observation) -> None:
         self._refuse(~np.isfinite(self.times), "the time is missing or infinite.")
-        before, whole, last = clock.steps(now, self.times)
+        before, whole, last = steps_between(dynamics.dt, now, self.times)
         self._refuse(
             whole[:1] < 0, f"the time is before the filter's, {now:.10g}. Check t0 and the order."
         )
@@ -71,8 +73,8 @@ class Rows:
         if self.inputs is not None:
             known = np.isfinite(self.inputs).reshape(len(before), -1).all(axis=1)
             self._refuse(~known, "the inputs are missing or infinite, and must be known.")
-        if not clock.dynamics.divisible:
-            step = f"dt={clock.dynamics.dt:g}"
+        if not dynamics.divisible:
+            step = f"dt={dynamics.dt:g}"
             self._refuse(
                 last > 0,
                 f"the time falls between two steps of {step}, which Markov cannot cut short.",
@@ -97,16 +99,22 @@ class Rows:
                 0, InputError(f"the inputs must be like earlier ones, which had {earlier}.")
             )
 
+    def digest(self, count: int) -> int:
+        """Of the first `count` rows."""
+        inputs = () if self.inputs is None else self.inputs[:count]
+        values = np.nan_to_num(self.values[:count], nan=np.inf)  # a nan has many spellings in bits
+        return int(digest(self.times[:count], values, inputs)[:15], 16)
+
     def lend_examples(self, model: Model) -> None:
         """Give the model real data to try the user's functions on."""
         complete = np.argmin(np.isnan(self.values).sum(axis=1))
         model.observation = np.nan_to_num(self.values[complete]).reshape(self.shape)
         model.inputs = None if self.inputs is None else self.inputs[0]
 
-    def told(self, clock: Clock, now: float, observation: Observation, part: slice) -> Array:
+    def told(self, dynamics: Dynamics, now: float, observation: Observation, part: slice) -> Array:
         """What the kernels are told of some rows, in the order of the names in engine.py."""
         times, values = self.times[part], self.values[part]
-        before, whole, last = clock.steps(now, times)
+        before, whole, last = steps_between(dynamics.dt, now, times)
         columns = [before, before, times, whole, last, ~np.isnan(values).all(axis=1)]
         if self.inputs is not None:
             columns.append(self.inputs[part].reshape(len(times), -1))

@@ -35,6 +35,9 @@ class _Carrier(Dynamics):
         super().__init__(1.0)
         self.carries = carries
 
+    def _settings(self) -> dict[str, Any]:
+        return {}
+
     def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         raise NotImplementedError
 

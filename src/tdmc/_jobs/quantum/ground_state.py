@@ -1,7 +1,9 @@
 """The ground state of H = -sum Laplacian / (2 m) + V."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,18 +17,19 @@ from tdmc._dynamics.model import attempt
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.problem import Readout
 from tdmc._engine.rules import Branching, as_branching
-from tdmc._engine.threads import Report, run_all
 from tdmc._engine.walkers import STATE
 from tdmc._errors import InputError, positive, whole
+from tdmc._jobs.legs import Course, run_legs
 from tdmc._jobs.quantum import scales
 from tdmc._jobs.quantum.analysis import Analysis, analyse
 from tdmc._jobs.quantum.diffusion import Diffusion, GuidedDiffusion
-from tdmc._jobs.quantum.replica import Replica
+from tdmc._jobs.quantum.replica import LOGS, Replica, step_numbers
 from tdmc._jobs.quantum.results import GroundState
 from tdmc._jobs.run import Run, Seed
 from tdmc._statistics.estimate import Estimate
 from tdmc._statistics.extrapolation import Fit, extrapolate
 from tdmc._statistics.series import Mean
+from tdmc._storage.netcdf import Entry, FilePath
 
 Function = Callable[..., Any]
 WALKERS_PER_REPLICA = 2000  # few enough to stay in a core's cache
@@ -49,6 +52,8 @@ def ground_state(
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
     workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> GroundState:
     """Find the ground-state energy, and averages of `observables` under psi^2, with hbar = 1.
@@ -67,8 +72,19 @@ def ground_state(
     if 2 * count > walkers:
         raise InputError(f"{walkers} walkers cannot be split into {count} replicas.")
     duration = None if duration is None else positive("duration", duration)
-    with Run(problem.model, rng, workers, progress, max_population) as run:
-        threads = run.threads(problem)
+    run = Run(
+        problem,
+        max_population=max_population,
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    problem.compile()
+    fixed: dict[str, Any] = {"masses": np.asarray(masses, float).tolist(), "dt": steps or None}
+    fixed |= {"walkers": walkers, "replicas": count}
+    with run.describe("ground_state", fixed, duration=duration):
         found = scales.find(run, problem, steps[0] if steps else None, duration)
         steps = steps or [found.dt * factor for factor in DEFAULT_LADDER]
         duration = duration or max(DEFAULT_STEPS * steps[0], 400 * found.relaxation)
@@ -76,33 +92,26 @@ def ground_state(
             raise InputError(
                 f"duration={duration:g} is under 16 steps of dt={steps[-1]:g}: far too short."
             )
-        # The duration says only how long to sample, so it need not be a whole number of steps.
-        lengths = [math.ceil(duration / step - 1e-9) for step in steps]
-        run.bar.restart("Steps", count * sum(lengths))
-
-        def task(rung: int, number: int, report: Report) -> tuple[int, int, Replica]:
-            frame = math.ceil(found.relaxation / steps[rung])
-            key, size = run.key(REPLICAS, rung, number), (walkers + number) // count
-            replica = Replica(
-                problem, key, size, run.limit, steps[rung], found.kinetic, found.spread, frame
-            )
-            return rung, number, replica.run(lengths[rung], report)
-
-        tasks = (
-            partial(task, rung, number) for rung in range(len(steps)) for number in range(count)
-        )
-        done = [
-            result[2]
-            for result in sorted(run_all(tasks, threads, run.bar.advance), key=lambda r: r[:2])
+        courses = {}
+        for (rung, step), k in itertools.product(enumerate(steps), range(count)):
+            told = step_numbers(step, found.kinetic, found.spread)
+            beginning = run.key(REPLICAS, rung, k), (walkers + k) // count, run.limit, told
+            leg = partial(_leg, (*beginning, math.ceil(found.relaxation / step)))
+            # The duration says only how long to sample, so it need not be a whole number of steps.
+            courses[f"replica_{rung}_{k}"] = Course(leg, math.ceil(duration / step - 1e-9))
+        done = [Replica.resume(problem, state) for state in run_legs(run, problem, courses, LOGS)]
+        free = _free_to_move(done[0])
+        analyses = [
+            analyse(done[k : k + count], free, run.doubt) for k in range(0, len(done), count)
         ]
-    run.walker_steps += sum(replica.population.walker_steps for replica in done)
-    free = _free_to_move(done[0])
-    analyses = [analyse(done[k : k + count], free, run.doubt) for k in range(0, len(done), count)]
-    return (
-        _extrapolated(run, problem, analyses)
-        if len(steps) > 1
-        else _single(run, problem, analyses[0])
-    )
+        if len(steps) > 1:
+            return run.finish(_extrapolated(run, problem, analyses))
+        return run.finish(_single(run, problem, analyses[0]))
+
+
+def _leg(beginning: Any, problem: Diffusion, state: Entry | None, *course: Any) -> Entry:
+    replica = Replica.resume(problem, state) if state else Replica.begin(problem, *beginning)
+    return replica.run(*course).state()
 
 
 def _time_steps(dt: Any) -> list[float]:

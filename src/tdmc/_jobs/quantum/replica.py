@@ -1,6 +1,7 @@
 """One population in imaginary time, and the record that it leaves."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,12 +32,14 @@ from tdmc._engine.threads import Pace, Report
 from tdmc._engine.walkers import FAMILY
 from tdmc._errors import ModelError, PopulationError
 from tdmc._jobs.quantum.diffusion import CUTOFF, DT, IN_A_HOLE, REFERENCE, ROOT_DT, Diffusion
+from tdmc._storage.netcdf import Entry
 
 # What is recorded at each step. LOG_SIZE is the log of the weight that the population would have,
 # had it not been controlled; GROWTH is the energy that its change in this step implies.
 LOG_SIZE, GROWTH, ENERGY, SPREAD, LIMITED, ACCEPTANCE, OLDEST, WALLED = range(8)
 REFERENCE_MEMORY = 1000  # steps: long, so that following the energy does not bias it
 LAGS = 10  # forward walking looks this many frames ahead
+LOGS = ("records", "averages", "kept", "spreads")  # the parts of a state that only grow
 KEPT = 32  # values of each observable in each frame, for densities
 
 
@@ -70,7 +73,7 @@ def _diffuse(
     until: int,
 ) -> int:
     tally = crowd.tally
-    while tally[STEP] < until:
+    for k in range(until - int(tally[STEP])):
         status = branch(crowd)
         if status != PAUSED:
             return status
@@ -78,48 +81,71 @@ def _diffuse(
         if tally[CULPRIT] >= 0:
             return INVALID
         tally[STEPS] += tally[COUNT]
-        _measure(crowd, records[int(tally[STEP])], told, rows)
+        _measure(crowd, records[k], told, rows)
         tally[STEP] += 1
     return PAUSED
 
 
-class Replica:
-    """`kinetic` and `spread` set the cutoff. `frame` is the steps between observations."""
+def step_numbers(dt: float, kinetic: float = math.inf, spread: float = 0.0) -> Array:
+    """What the kernels are told. The cutoff allows a factor e a step beyond what is usual."""
+    told = np.zeros(4)
+    cutoff = 5 * spread + min(3 * math.sqrt(kinetic / dt), 1 / dt)
+    told[[DT, ROOT_DT, CUTOFF]] = dt, math.sqrt(dt), cutoff
+    return told
 
-    def __init__(
-        self,
-        problem: Diffusion,
-        key: Array,
-        walkers: int,
-        limit: int,
-        dt: float,
-        kinetic: float = math.inf,
-        spread: float = 0.0,
-        frame: int = 0,
-    ) -> None:
-        self.problem, self.frame, self.told = problem, frame, np.zeros(4)
-        self.set_step(dt, kinetic, spread)
-        self.population = Population(problem, key, walkers, limit, self.told)
-        self._require_life()
-        self.told[REFERENCE] = np.median(self.row(problem.energy))
-        self.records = np.zeros((0, 8))
+
+class Replica:
+    """`frame` is the steps between observations. The LOGS begin at step `first`."""
+
+    def __init__(self, population: Population, told: Array, frame: int, seen: Array) -> None:
+        assert isinstance(population.problem, Diffusion)
+        self.population, self.problem, self.told = population, population.problem, told
         # For forward walking: what each walker's ancestors saw, one to LAGS frames ago.
-        self.seen = np.zeros((self.population.count, LAGS, problem.scores.width if frame else 0))
+        self.frame, self.seen, self.first = frame, seen, self.step
+        self.records = np.zeros((0, 8))
         self.averages: list[Array] = []  # by frame: for each lag from 0, of each observable
         self.kept: list[Array] = []
-        self.sizes: list[
-            tuple[int, float, float]
-        ] = []  # steps, and how far the walkers have spread
-        self.tag()
+        self.sizes: list[Array] = []  # a step, and how far the walkers have spread by then
+
+    @classmethod
+    def begin(
+        cls, problem: Diffusion, key: Array, walkers: int, limit: int, told: Array, frame: int = 0
+    ) -> "Replica":
+        population = Population.begin(problem, key, walkers, limit, told)
+        seen = np.zeros((population.count, LAGS, problem.scores.width if frame else 0))
+        replica = cls(population, told.copy(), frame, seen)
+        replica._require_life()
+        replica.told[REFERENCE] = np.median(replica.row(problem.energy))
+        replica.tag()
+        return replica
+
+    @classmethod
+    def resume(cls, problem: Diffusion, state: Entry) -> "Replica":
+        population = Population(problem, state)
+        replica = cls(population, state["told"].copy(), int(state["frame"]), state["seen"])
+        if "records" in state:
+            replica.first, replica.records = 0, state["records"]
+            replica.averages, replica.kept, replica.sizes = (list(state[name]) for name in LOGS[1:])
+        return replica
+
+    def state(self) -> Entry:
+        width = self.seen.shape[2]
+        return self.population.state() | {
+            "told": self.told,
+            "frame": np.array(self.frame),
+            "seen": self.seen,
+            "records": self.records[: self.step - self.first].copy(),
+            "averages": np.reshape(self.averages, (len(self.averages), LAGS + 1, width)),
+            "kept": np.reshape(self.kept, (len(self.kept), KEPT, width)),
+            "spreads": np.reshape(self.sizes, (len(self.sizes), 3)),
+        }
 
     @property
     def step(self) -> int:
         return int(self.population.tally[STEP])
 
     def set_step(self, dt: float, kinetic: float, spread: float) -> None:
-        """The cutoff lets a walker gain at most a factor e a step beyond what is usual."""
-        cutoff = 5 * spread + min(3 * math.sqrt(kinetic / dt), 1 / dt)
-        self.told[[DT, ROOT_DT, CUTOFF]] = dt, math.sqrt(dt), cutoff
+        self.told[[DT, ROOT_DT, CUTOFF]] = step_numbers(dt, kinetic, spread)[[DT, ROOT_DT, CUTOFF]]
 
     def row(self, row: int) -> Array:
         return read(self.population.block, [row], self.population.count)[:, 0]
@@ -147,25 +173,18 @@ class Replica:
                 "more walkers or a smaller dt."
             )
 
-    def run(self, until: int, report: Report) -> "Replica":
+    def run(self, until: int, pause: Callable[[], bool], report: Report) -> "Replica":
         problem, population, pace = self.problem, self.population, Pace()
         rows = problem.energy, problem.limited, problem.acceptance, problem.age
-        if until > len(self.records):
-            self.records = np.concatenate([self.records, np.zeros((until - len(self.records), 8))])
+        room = np.zeros((until - self.first, 8))  # untouched pages cost nothing
+        room[: len(self.records)], self.records = self.records, room
         while (step := self.step) < until:
             # Sizes are taken some 16 times for each doubling of the run, however long it gets.
             spacing, steps = 2 ** max(step.bit_length() - 5, 3), population.walker_steps
             events = [(step // gap + 1) * gap for gap in (spacing, self.frame) if gap]
             stop = min(until, step + pace.allowance, *events)
-            status = drive(
-                _diffuse,
-                (problem.step_kernel,),
-                population.crowd,
-                self.records,
-                self.told,
-                rows,
-                stop,
-            )
+            arrays = population.crowd, self.records[step - self.first :], self.told
+            status = drive(_diffuse, (problem.step_kernel,), *arrays, rows, stop)
             pace.lap(used_up=self.step == step + pace.allowance)
             if status == INVALID:
                 culprit = int(population.tally[CULPRIT])
@@ -179,11 +198,14 @@ class Replica:
             if self.frame and self.step == events[-1]:
                 self._look_back()
             report(self.step - step, population.walker_steps - steps)
+            if pause():
+                break
         return self
 
     def hole(self) -> ModelError:
         lowest = self.positions()[np.argmin(self.row(self.problem.energy))]
-        problem = f"drew the walkers down to an energy of {self.records[self.step - 1, ENERGY]:.6g}"
+        energy = self.records[self.step - self.first - 1, ENERGY]
+        problem = f"drew the walkers down to an energy of {energy:.6g}"
         time = self.step * self.told[DT]
         return fault(
             self.problem.potential, f"{problem}, the lowest of them", time, lowest, IN_A_HOLE
@@ -191,8 +213,11 @@ class Replica:
 
     def _refuse_deep_hole(self) -> None:
         """A singularity passes the cutoff now and then. In a hole the walkers stay beyond it."""
-        recent = self.records[self.step - 8 : self.step]
-        if np.min(recent[:, LIMITED] - recent[:, ENERGY]) > self.told[CUTOFF] / 4:
+        recent = self.records[: self.step - self.first][-8:]
+        if (
+            len(recent) == 8
+            and np.min(recent[:, LIMITED] - recent[:, ENERGY]) > self.told[CUTOFF] / 4
+        ):
             raise self.hole()
 
     def _note_size(self) -> None:
@@ -206,14 +231,16 @@ class Replica:
             np.average((d**2).reshape(len(x), -1).sum(axis=1), weights=weights + 1e-300)
             for d in (away, apart)
         )
-        self.sizes.append((self.step, *sizes))  # type: ignore[arg-type]
+        self.sizes.append(np.array([self.step, *sizes]))
 
     def _look_back(self) -> None:
         """Weighting an ancestor by its descendants turns the walkers' distribution into psi^2."""
         seen = np.concatenate([self.observe()[:, None], self.seen[self.ancestors()]], axis=1)
         weights = self.population.weights()
         self.averages.append(np.einsum("w,wlo->lo", weights, seen))
-        offset = len(self.kept) * 0.6180339887498949 % 1  # fills (0, 1) evenly, frame after frame
+        offset = (
+            (self.step // self.frame - 1) * 0.6180339887498949 % 1
+        )  # fills (0, 1) evenly, frame after frame
         drawn = np.searchsorted(np.cumsum(weights), (np.arange(KEPT) + offset) / KEPT)
         self.kept.append(seen[np.minimum(drawn, len(seen) - 1), -1])
         self.seen = seen[:, :-1]

@@ -9,10 +9,11 @@ import numpy as np
 from tdmc._compiler.arrays import Array
 from tdmc._errors import InputError
 from tdmc._statistics.estimate import Estimate, with_error
+from tdmc._storage.result import Result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GroundState:
+class GroundState(Result):
     """The result at one time step, or extrapolated from several to `dt` 0.
 
     energy: with the bias of a finite population removed. `uncorrected_energy` keeps that bias.

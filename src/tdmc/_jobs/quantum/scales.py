@@ -1,7 +1,7 @@
 """A short pilot run, to find the problem's own scales in whatever units it is written."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from tdmc._compiler.kernel import read
 from tdmc._engine.walkers import STATE
 from tdmc._errors import InputError
 from tdmc._jobs.quantum.diffusion import Diffusion
-from tdmc._jobs.quantum.replica import ENERGY, GROWTH, LIMITED, SPREAD, Replica
+from tdmc._jobs.quantum.replica import ENERGY, GROWTH, LIMITED, SPREAD, Replica, step_numbers
 from tdmc._jobs.run import Run
 
 WALKERS, ROUND, MOST_ROUNDS = 512, 24, 100
@@ -50,13 +50,21 @@ def _natural_step(pilot: Replica) -> float:
 
 
 def find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> Scales:
+    found = run.remember("scales", lambda: asdict(_find(run, problem, dt, duration)))
+    return Scales(*(float(found[field.name]) for field in fields(Scales)))
+
+
+def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> Scales:
     """If `dt` is not given, lengthen a tiny step until it suits the walkers, as they spread."""
     length = float(np.abs(problem.model.example).max()) or 1.0
     step = dt or 1e-6 * problem.masses.min() * length**2
-    pilot, steady = Replica(problem, run.key(PILOT), WALKERS, run.limit, step), 0
+    pilot, steady = (
+        Replica.begin(problem, run.key(PILOT), WALKERS, run.limit, step_numbers(step)),
+        0,
+    )
     for _ in range(MOST_ROUNDS):
         pilot.set_step(step, _kinetic(pilot), _spread(pilot))
-        energy = pilot.run(pilot.step + ROUND, run.spend).records[-ROUND:, ENERGY]
+        energy = pilot.run(pilot.step + ROUND, lambda: False, run.spend).records[-ROUND:, ENERGY]
         wanted = dt or _natural_step(pilot)
         sliding = (energy[0] - energy[-1]) * step > FREE_STEP / 2
         steady = steady + 1 if 0.7 < wanted / step < 1.4 and not sliding else 0
@@ -80,7 +88,7 @@ def _relaxation(run: Run, pilot: Replica, longest: float) -> float:
         for _ in range(4):
             before = np.column_stack([pilot.observe(), pilot.row(pilot.problem.energy)])
             pilot.tag()
-            pilot.run(pilot.step + span, run.spend)
+            pilot.run(pilot.step + span, lambda: False, run.spend)
             after = np.column_stack([pilot.observe(), pilot.row(pilot.problem.energy)])
             correlations.append(_correlation(before[pilot.ancestors()], after))
         slowest = float(np.mean(correlations, axis=0).max())

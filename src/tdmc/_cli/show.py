@@ -1,0 +1,66 @@
+"""Print the state of a finished or running job, from its result file or its checkpoint."""
+
+import argparse
+import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdmc._cli import common
+from tdmc._files.results import result_in
+from tdmc._jobs.filtering.engine import LOG_LIKELIHOOD
+from tdmc._jobs.quantum.replica import ENERGY
+from tdmc._statistics.estimate import with_error
+from tdmc._statistics.independent import summarise
+from tdmc._storage import netcdf
+from tdmc._storage.netcdf import Contents
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE")
+    parser.add_argument("--plot", type=common.picture_path, metavar="PICTURE", help="draw it too")
+
+
+def run(options: argparse.Namespace) -> None:
+    contents = netcdf.read(options.file)
+    settings, finished = contents.notes["settings"], "layout" in contents.notes
+    print(f"{settings.get('job', 'result')}, {'finished' if finished else 'not finished'}")
+    for name, value in settings.items():
+        if name != "job" and value is not None and not isinstance(value, dict):
+            print(f"  {name}: {value}")
+    if finished:
+        result = result_in(contents)
+        print(result)
+    else:
+        status = contents.notes["status"]
+        saved = datetime.datetime.fromtimestamp(status["saved"]).astimezone()
+        print(f"Saved at {saved:%Y-%m-%d %H:%M:%S %Z}. {status['stage']}")
+        text, curves = _so_far(contents)
+        print(text)
+    if options.plot:
+        from tdmc._plots import curves_figure
+
+        common.save(result.plot() if finished else curves_figure(*curves), options.plot)
+
+
+def _so_far(contents: Contents) -> tuple[str, tuple[str, str, list[tuple[Any, Any]]]]:
+    """A line on the work in the journal, and curves of it with the labels of their axes."""
+    journal, job = contents.journal, contents.notes["settings"]["job"]
+    latest = journal.get(contents.notes["status"]["latest"], {})
+    if "samples" in latest and job != "passage_time":
+        samples = latest["samples"][:, :1]
+        summary, counts = summarise(samples), np.arange(1, len(samples) + 1)
+        figures = with_error(summary.mean[0], summary.stderr[0] if summary.effective[0] else np.inf)
+        curve = counts, np.cumsum(samples) / counts
+        return f"So far: {figures}, from {len(samples):,} families", ("families", "mean", [curve])
+    traces = [entry["records"] for entry in journal.values() if len(entry.get("records", ()))]
+    if traces and job == "ground_state":
+        recent = np.mean([trace[len(trace) // 2 :, ENERGY].mean() for trace in traces])
+        curves = [(np.arange(len(trace)), trace[:, ENERGY]) for trace in traces]
+        return f"So far: a mean energy of {recent:.6g}, uncorrected", ("step", "energy", curves)
+    if traces:
+        totals = np.cumsum(traces[0][:, LOG_LIKELIHOOD])
+        text = f"So far: log-likelihood {totals[-1]:.2f}, after {len(totals):,} rows"
+        return text, ("row", "log-likelihood", [(np.arange(len(totals)), totals)])
+    return "No estimate yet", ("", "no estimate yet", [])

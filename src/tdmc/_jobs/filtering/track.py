@@ -1,0 +1,143 @@
+"""A filter's walkers, and how far through the data they have got."""
+
+import copy
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._compiler.kernel import read
+from tdmc._engine import lockstep
+from tdmc._engine.jit import drive
+from tdmc._engine.lockstep import Population
+from tdmc._engine.threads import Pace, Report, Shared
+from tdmc._engine.walkers import STATE
+from tdmc._errors import Error, PopulationError
+from tdmc._jobs.filtering import engine
+from tdmc._jobs.filtering.engine import LOG_LIKELIHOOD, MOMENTS, Filtering
+from tdmc._jobs.filtering.results import Belief
+from tdmc._jobs.filtering.rows import Rows
+from tdmc._storage.netcdf import Entry
+
+WALKERS_PER_THREAD = 20_000  # fewer would not pay for handing them over
+TOLD_NUMBERS = 1 << 18  # rows are prepared this many numbers at a time
+
+
+class Track:
+    """`times` holds those of the last `lag` + 1 rows, or the starting time if there are none."""
+
+    def __init__(
+        self, problem: Filtering, population: Population, times: Array, total: float
+    ) -> None:
+        self.problem, self.population = problem, population
+        self.times, self.log_likelihood = times, total
+
+    @classmethod
+    def resume(cls, problem: Filtering, state: Entry) -> "Track":
+        population = Population(problem, state)
+        return cls(problem, population, state["times"], float(state["log_likelihood"]))
+
+    def state(self) -> Entry:
+        own = {"times": self.times, "log_likelihood": np.array(self.log_likelihood)}
+        return self.population.state() | own
+
+    def copy(self) -> "Track":
+        twin = copy.copy(self)
+        twin.population = self.population.copy()
+        return twin
+
+    @property
+    def rows(self) -> int:
+        return int(self.population.tally[lockstep.STEP])
+
+    def belief(self, back: int = 0) -> Belief:
+        """About the state `back` rows ago."""
+        problem, crowd, tally = self.problem, self.population.crowd, self.population.tally
+        shape, size = problem.model.shape, problem.model.size
+        first = problem.history + (self.rows - 1 - back) % problem.slots * size if back else STATE
+        mean, std = np.transpose([lockstep.moments(crowd, first + k) for k in range(size)])
+        levels = zip(problem.levels.tolist(), self._quantiles(first), strict=True)
+        return Belief(
+            time=float(self.times[-1 - back]),
+            mean=mean.reshape(shape)[()],
+            std=std.reshape(shape)[()],
+            quantiles={level: values.reshape(shape)[()] for level, values in levels},
+            effective_size=float(tally[lockstep.TOTAL] ** 2 / tally[lockstep.SQUARES]),
+        )
+
+    def _quantiles(self, first_row: int) -> Array:
+        levels, size, population = self.problem.levels, self.problem.model.size, self.population
+        if not len(levels):
+            return np.empty((0, size))
+        values = read(population.block, slice(first_row, first_row + size), population.count)
+        return engine.weighted_quantiles(values, population.weights(), levels)
+
+    def follow(
+        self, rows: Rows, first: int, workers: int, pause: Callable[[], bool], report: Report
+    ) -> Array:
+        """Take in the rows from `first` on, until asked to pause. Gives a record for each.
+
+        A record ends with the quantiles, which need a sort between the calls of the compiled loop.
+        """
+        problem, size, pace = self.problem, self.problem.model.size, Pace()
+        width = MOMENTS + (4 if problem.slots else 2) * size
+        most = 1 if len(problem.levels) else max(TOLD_NUMBERS // problem.numbers.stop, 1)
+        threads = min(workers, self.population.control.target // WALKERS_PER_THREAD)
+        records: list[Array] = []
+        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+            while first < len(rows.times) and not (records and pause()):
+                part = slice(first, first + min(most, math.ceil(pace.allowance / 16)))
+                told = rows.told(problem.model.dynamics, self.times[-1], problem.observation, part)
+                records.append(np.zeros((len(told), width + len(problem.levels) * size)))
+                self._go_through(told, records[-1], rows, first, (pool, threads), report)
+                records[-1][-1, width:] = self._quantiles(STATE).ravel()
+                self.times = np.append(self.times, rows.times[part])[-max(problem.slots, 1) :]
+                first += len(told)
+                pace.lap(used_up=len(told) < most)
+        # One at a time, so that the sum is the same however the rows were grouped.
+        terms = [np.array([self.log_likelihood]), *(part[:, LOG_LIKELIHOOD] for part in records)]
+        self.log_likelihood = float(np.cumsum(np.concatenate(terms))[-1])
+        return np.concatenate(records)
+
+    def _go_through(
+        self, told: Array, records: Array, rows: Rows, first: int, threads: Any, report: Report
+    ) -> None:
+        problem, population, move = self.problem, self.population, self.problem.step_kernel
+        off_grid = told[:, engine.LAST_STEP].any()
+        kernels = {
+            engine.BAD_MOVE: move,
+            engine.BAD_LAST_MOVE: problem.last_step_kernel if off_grid else move,
+            engine.BAD_OBSERVATION: problem.observing_kernel,
+        }
+        called = tuple(
+            Shared(k, *threads) if threads[1] > 1 and k.native else k for k in kernels.values()
+        )
+        layout = problem.model.size, problem.history, problem.slots, problem.model.dynamics.dt
+        place, pace = np.zeros(2, dtype=np.int64), Pace(max(len(told), 16))
+        while place[0] < len(told):
+            done, arrays = int(place[0]), (population.crowd, told, records, place)
+            status = drive(engine.advance, called, *arrays, layout, pace.allowance)
+            pace.lap()
+            report(int(place[0]) - done, 0)
+            if status == lockstep.NO_ROOM:
+                population.make_room()
+            elif status in kernels:
+                culprit = int(population.tally[lockstep.CULPRIT])
+                error = kernels[status].explain(population.block, culprit, told[place[0]])
+                raise rows.blame(first + int(place[0]), error)
+            elif status != lockstep.PAUSED:
+                raise rows.blame(first + int(place[0]), _loss(status))
+
+
+def _loss(status: int) -> Error:
+    if status == engine.UNEXPLAINED:
+        return PopulationError(
+            "No walker can explain the observation. If it is a mistake, replace it by nan. If not, "
+            "use more walkers, a noisier model or a wider start."
+        )
+    return PopulationError(
+        "The population died out in branching. Use more walkers, or systematic resampling."
+    )

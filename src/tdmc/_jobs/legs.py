@@ -1,0 +1,82 @@
+"""Advance populations in legs. Between legs each is just arrays, to save or to send."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from tdmc._engine.lockstep import STEP, STEPS
+from tdmc._engine.problem import Problem
+from tdmc._engine.threads import Report, Task
+from tdmc._errors import FileError
+from tdmc._jobs.run import Run
+from tdmc._storage.netcdf import Entry
+
+# (the problem, the state so far, the step to end at, whether to pause, whom to tell) -> a new state
+Leg = Callable[..., Entry]
+
+
+@dataclass(frozen=True)
+class Course:
+    leg: Leg
+    steps: int
+
+
+def _leg(
+    course: Course, name: str, state: Entry | None, seconds: float, problem: Problem, report: Report
+) -> tuple[str, Entry]:
+    problem.compile()
+    pause_at = time.monotonic() + seconds
+    return name, course.leg(
+        problem, state, course.steps, lambda: time.monotonic() > pause_at, report
+    )
+
+
+def _count(state: Entry | None, place: int) -> int:
+    return 0 if state is None else int(state["tally"][place])
+
+
+def run_legs(
+    run: Run, problem: Problem, courses: Mapping[str, Course], logs: tuple[str, ...] = ()
+) -> list[Entry]:
+    """The final state of each course. A leg gives only its own part of the arrays in `logs`."""
+    states = {name: run.checkpoint.get(name) for name in courses}
+    if any(_count(states[name], STEP) > course.steps for name, course in courses.items()):
+        raise FileError(
+            f"{run.checkpoint.path} has already run for longer than this duration, which can only "
+            "grow. Its work is kept."
+        )
+
+    def unfinished(name: str) -> bool:
+        state = states[name]
+        return state is None or (
+            _count(state, STEP) < courses[name].steps and len(state["walkers"]) > 0
+        )
+
+    waiting = deque(filter(unfinished, courses))
+    run.bar.restart("Steps", sum(course.steps for course in courses.values()))
+    run.bar.advance(sum(_count(state, STEP) for state in states.values()))
+
+    def tasks() -> Iterator[Task | None]:
+        while True:
+            name = waiting.popleft() if waiting else ""
+            state = states.get(name)
+            carried = state and {key: values for key, values in state.items() if key not in logs}
+            yield partial(_leg, courses[name], name, carried, run.task_seconds) if name else None
+
+    with run.results(problem, tasks(), run.bar.advance, len(courses)) as results:
+        for name, state in results:
+            before = states[name]
+            if before is not None:
+                state |= {key: np.concatenate([before[key], state[key]]) for key in logs}
+            states[name] = state
+            run.checkpoint.put(name, state)
+            if run.executor is not None:
+                run.bar.advance(_count(state, STEP) - _count(before, STEP))
+            if unfinished(name):
+                waiting.append(name)
+    run.walker_steps += sum(_count(state, STEPS) for state in states.values())
+    return [state for state in states.values() if state is not None]

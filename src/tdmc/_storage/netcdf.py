@@ -1,0 +1,113 @@
+"""Write and read the one kind of file that holds results and checkpoints alike."""
+
+import io
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from tdmc._compiler.arrays import Array
+from tdmc._errors import FileError
+from tdmc._version import __version__
+
+FORMAT = 1  # raise it, and add a migration to `read`, if what a file means ever changes
+FilePath: TypeAlias = str | os.PathLike[str]
+Entry: TypeAlias = dict[str, Array]
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: Array
+    attrs: Mapping[str, str] = {}
+
+
+@dataclass
+class Contents:
+    """`notes` become JSON attributes. A result is in `variables`, and work done in `journal`."""
+
+    notes: dict[str, Any]
+    variables: dict[str, Variable] = field(default_factory=dict)
+    journal: dict[str, Entry] = field(default_factory=dict)
+
+    def attributes(self) -> dict[str, Any]:
+        notes = {name: json.dumps(note) for name, note in self.notes.items()}
+        return {"tdmc_format": FORMAT, "tdmc_version": __version__, **notes}
+
+
+def _store(group: Any, name: str, variable: Variable) -> None:
+    for dim, size in zip(variable.dims, variable.values.shape, strict=True):
+        if dim not in group.dimensions:
+            group.dimensions[dim] = size
+    checked = {"fletcher32": True} if variable.values.ndim else {}
+    stored = group.create_variable(name, variable.dims, data=variable.values, **checked)
+    stored.attrs.update(variable.attrs)
+
+
+def write(path: FilePath, contents: Contents) -> None:
+    """All or nothing: whatever happens, `path` holds either the old file or the new one."""
+    import h5netcdf
+
+    # Made in memory, since HDF5 does not recover well from a write that fails.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        file.attrs.update(contents.attributes())
+        for name, variable in contents.variables.items():
+            _store(file, name, variable)
+        for name, entry in contents.journal.items():
+            group = file.create_group(name)
+            empty = {key: values.shape for key, values in entry.items() if not values.size}
+            group.attrs["empty"] = json.dumps(empty)  # to netCDF a length of 0 means unlimited
+            for key in entry.keys() - empty:
+                dims = tuple(f"{key}_{axis}" for axis in range(entry[key].ndim))
+                _store(group, key, Variable(dims, entry[key]))
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name}.part")  # one name, so that crashes leave no litter
+    try:
+        with open(draft, "wb") as out:
+            out.write(image.getbuffer())
+            out.flush()
+            os.fsync(out.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        if draft.exists():
+            draft.unlink()
+        raise FileError(
+            f"Cannot write {path}: {error.strerror}. Any earlier file there is as it was."
+        ) from error
+
+
+def read(path: FilePath) -> Contents:
+    import h5netcdf
+
+    try:
+        image = io.BytesIO(Path(path).read_bytes())  # so that a running job may replace the file
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from error
+    try:
+        with h5netcdf.File(image, "r") as file:
+            attributes = dict(file.attrs)
+            found, version = int(attributes.pop("tdmc_format")), attributes.pop("tdmc_version")
+            if found <= FORMAT:
+                return _contents(file, attributes)
+    except Exception as error:
+        raise FileError(
+            f"{path} is not a whole tdmc file: it is cut short, damaged, or something else."
+        ) from error
+    raise FileError(
+        f"{path} has format {found}, from tdmc {version}, and tdmc {__version__} reads formats up "
+        f"to {FORMAT}. Upgrade the package."
+    )
+
+
+def _contents(file: Any, attributes: Mapping[str, str]) -> Contents:
+    contents = Contents({name: json.loads(note) for name, note in attributes.items()})
+    for name, stored in file.variables.items():
+        contents.variables[name] = Variable(stored.dimensions, np.asarray(stored[...]))
+    for name, group in file.groups.items():
+        empty = {key: np.zeros(shape) for key, shape in json.loads(group.attrs["empty"]).items()}
+        contents.journal[name] = empty | {k: np.asarray(v[...]) for k, v in group.variables.items()}
+    return contents

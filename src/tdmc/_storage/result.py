@@ -1,0 +1,153 @@
+"""A result as named arrays, and a JSON layout that says how to put them together again."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from tdmc._storage import netcdf
+from tdmc._storage.netcdf import Contents, FilePath, Variable
+
+NOT_STORED = ("filter", "settings")  # the one holds functions, and the other is a note of its own
+UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """`settings` records the call that gave the result, its seed included."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def save(self, path: FilePath) -> None:
+        """Write a netCDF-4 file, which `tdmc.load` and xarray both open."""
+        netcdf.write(path, self._contents())
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset`, the same as xarray makes of the saved file."""
+        import xarray
+
+        contents = self._contents()
+        variables = {name: tuple(variable) for name, variable in contents.variables.items()}
+        return xarray.decode_cf(xarray.Dataset(variables, attrs=contents.attributes()))
+
+    def _contents(self) -> Contents:
+        writer = _Writer(self._row_labels())
+        layout = writer.describe(self, "")
+        notes = {"settings": dict(self.settings), "layout": layout, "labels": writer.labels}
+        return Contents(notes, writer.variables)
+
+    def _row_labels(self) -> Any:
+        """What the first axis of every array runs over, if they share one."""
+        return None
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    if not is_dataclass(value):
+        return {name: getattr(value, name) for name in value._stored}
+    return {f.name: getattr(value, f.name) for f in fields(value) if f.name not in NOT_STORED}
+
+
+class _Writer:
+    def __init__(self, rows: Any) -> None:
+        self.variables: dict[str, Variable] = {}
+        self.by_row = rows is not None
+        self.labels = self._index(rows) if self.by_row else None
+
+    def describe(self, value: Any, path: str) -> Any:
+        def inner(part: Any, name: object) -> Any:
+            return self.describe(part, f"{path}.{str(name).lstrip('_')}".lstrip("."))
+
+        if value is None or isinstance(value, str):
+            return value
+        if isinstance(value, Mapping):
+            return {"items": [[key, inner(part, key)] for key, part in value.items()]}
+        if isinstance(value, tuple):
+            return [inner(part, k) for k, part in enumerate(value)]
+        if is_dataclass(value) or hasattr(value, "_stored"):
+            parts = {name: inner(part, name) for name, part in _fields(value).items()}
+            return {"class": type(value).__name__, "fields": parts}
+        return self._array(value, path)
+
+    def _array(self, value: Any, path: str) -> dict[str, Any]:
+        array = np.asarray(value)
+        layout: dict[str, Any] = {"dtype": array.dtype.name, "shape": array.shape}
+        if hasattr(value, "iloc"):
+            layout["columns"] = list(value.columns) if array.ndim == 2 else None
+        if array.size:
+            name = re.sub(r"[^\w.+-]", "_", path)
+            while name in self.variables:
+                name += "_"
+            dims = [f"{name}_{axis}" for axis in range(array.ndim)]
+            if self.by_row and dims:
+                dims = ["time", *(f"component_{axis}" for axis in range(array.ndim - 1))]
+            elif path == "samples":
+                dims[0] = "family"
+            stored = array.astype(np.int8) if array.dtype.kind == "b" else array
+            self.variables[name], layout["variable"] = Variable(tuple(dims), stored), name
+        return layout
+
+    def _index(self, rows: Any) -> dict[str, Any]:
+        """Dates are stored by the CF conventions, so that xarray shows them as dates."""
+        import pandas as pd
+
+        index = pd.Index(rows)
+        labels: dict[str, Any] = {"name": None if index.name is None else str(index.name)}
+        if isinstance(index, pd.PeriodIndex):
+            labels["period"], index = index.freqstr, index.to_timestamp()
+        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+            dated = isinstance(index, pd.DatetimeIndex)
+            labels["dtype"] = f"{'datetime' if dated else 'timedelta'}64[{index.unit}]"
+            if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+                labels["zone"], index = str(index.tz), index.tz_convert(None)
+            units = {"units": UNITS[index.unit] + " since 1970-01-01" * dated}
+            self.variables["time"] = Variable(("time",), index.to_numpy().view(np.int64), units)
+        elif index.dtype.kind in "iuf":
+            self.variables["time"] = Variable(("time",), index.to_numpy())
+        else:
+            labels["text"] = [str(label) for label in index]
+        return labels
+
+
+def _read_index(contents: Contents) -> Any:
+    import pandas as pd
+
+    labels = contents.notes["labels"]
+    if "text" in labels:
+        return pd.Index(labels["text"], name=labels["name"])
+    values = contents.variables["time"].values
+    index: Any = pd.Index(values.view(labels.get("dtype", values.dtype)), name=labels["name"])
+    if "zone" in labels:
+        index = index.tz_localize("UTC").tz_convert(labels["zone"])
+    return index.to_period(labels["period"]) if "period" in labels else index
+
+
+def rebuild(contents: Contents, classes: Mapping[str, Any]) -> Any:
+    """The result in `contents`, from no classes but those named."""
+
+    def build(layout: Any) -> Any:
+        if layout is None or isinstance(layout, str):
+            return layout
+        if isinstance(layout, list):
+            return tuple(map(build, layout))
+        if "items" in layout:
+            return {key: build(part) for key, part in layout["items"]}
+        if "class" in layout:
+            parts = {name: build(part) for name, part in layout["fields"].items()}
+            settings = {"settings": contents.notes["settings"]} if layout is root else {}
+            return classes[layout["class"]](**parts, **settings)
+        array = np.zeros(layout["shape"], layout["dtype"])
+        if "variable" in layout:
+            array[...] = contents.variables[layout["variable"]].values
+        if "columns" in layout:
+            import pandas as pd
+
+            index, columns = _read_index(contents), layout["columns"]
+            return (
+                pd.Series(array, index) if columns is None else pd.DataFrame(array, index, columns)
+            )
+        return array if array.ndim else array.item()
+
+    root = contents.notes["layout"]
+    return build(root)
