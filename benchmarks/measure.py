@@ -4,6 +4,7 @@ import os
 import platform
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -29,9 +30,9 @@ def spread(values, digits=3):
     return f"{np.median(values):.{digits}g} ({min(values):.{digits}g} to {max(values):.{digits}g})"
 
 
-def compare(title, contenders, rounds=5):
+def compare(title, contenders, rounds=5, warm_up=True):
     """Print each contender's rate, and the first one's as a ratio to it. Each returns a rate."""
-    for contender in contenders.values():
+    for contender in contenders.values() if warm_up else ():
         contender()  # compiles
     rates = np.array([[contender() for contender in contenders.values()] for _ in range(rounds)])
     print(f"\n{title}: million walker-steps a second, median (range) of {rounds} rounds")
@@ -39,6 +40,11 @@ def compare(title, contenders, rounds=5):
         ratio = f"   ratio {spread(rates[:, 0] / rates[:, k])}" if k else ""
         print(f"  {name:<28}{spread(rates[:, k]):<26}{ratio}", flush=True)
     return rates
+
+
+def over_seeds(run, count):
+    with ProcessPoolExecutor() as pool:
+        return np.array(list(pool.map(run, range(count), chunksize=max(count // 50, 1))))
 
 
 def main(benchmarks):

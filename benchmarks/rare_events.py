@@ -2,11 +2,10 @@
 
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from measure import main, spread
+from measure import main, over_seeds, spread
 from scipy import stats
 
 import exact  # isort: skip
@@ -66,11 +65,6 @@ def references():
         found = solve(name, rtol=0.02)
         sigmas = (found.value - answer()) / found.stderr
         print(f"  {name:<28}{answer():<13.5g}{sigmas:+.1f} sigma  {found}", flush=True)
-
-
-def over_seeds(run, count):
-    with ProcessPoolExecutor() as pool:
-        return np.array(list(pool.map(run, range(count), chunksize=max(count // 50, 1))))
 
 
 def _verdict(name, seed, **options):
@@ -178,16 +172,20 @@ def _cluster(gamma, others, seeds, rtol):
 
 
 def cluster_cost():
-    _cluster(0.1, [cluster.energy], 16, 0.15)
+    _cluster(0.1, [cluster.energy], 12, 0.15)
 
 
 def cluster_coordinates():
-    for others, seeds in [([], 8), ([inertia], 12), ([centre_atom], 12)]:
+    for others, seeds in [([], 6), ([inertia], 12), ([centre_atom], 12)]:
         _cluster(0.1, others, seeds, 0.15)
 
 
 def cold_cluster():
-    _cluster(0.08, [cluster.energy], 8, 0.2)
+    _cluster(0.08, [inertia], 8, 0.2)
+
+
+def cold_cluster_by_energy():
+    _cluster(0.08, [cluster.energy], 4, 0.2)
 
 
 if __name__ == "__main__":
@@ -200,5 +198,6 @@ if __name__ == "__main__":
             cluster_cost,
             cluster_coordinates,
             cold_cluster,
+            cold_cluster_by_energy,
         ]
     )

@@ -1,6 +1,6 @@
 """Branching Monte Carlo on Hairer and Weare's ticketed diffusion Monte Carlo."""
 
-from tdmc import units
+from tdmc import adapters, units
 from tdmc._dynamics.function import batched
 from tdmc._dynamics.langevin import Langevin
 from tdmc._dynamics.markov import Markov
@@ -50,6 +50,7 @@ __all__ = [
     "Path",
     "PopulationError",
     "SpeedWarning",
+    "adapters",
     "assimilate",
     "batched",
     "expectation",

@@ -54,6 +54,17 @@ def call_out(
     return [graph.node("result", call, detail=k) for k in range(results)]
 
 
+def _source(value: Value, result_rows: Mapping[int, int]) -> int | None:
+    """The row that holds `value` already, if there is one."""
+    if not isinstance(value, Node):
+        return None
+    if value.op == "argument":
+        return _source(value.args[0], result_rows)
+    if value.op == "result":
+        return int(result_rows[value.args[0].id] + value.detail)
+    return value.detail[0] if value.op == "input" and value.kind == "real" else None
+
+
 class _Stage:
     def __init__(
         self,
@@ -61,14 +72,25 @@ class _Stage:
         valid: Value,
         result_rows: Mapping[int, int],
         walkers: int = TILE,
+        from_python: bool = True,
     ) -> None:
-        program, self.constants = schedule(outputs, valid, result_rows)
+        # LLVM takes minutes over thousands of plain copies, so a stage run from Python leaves
+        # them to NumPy. Such a stage works on a spare block, which is dropped if it fails.
+        sources = {row: _source(value, result_rows) for row, value in outputs.items()}
+        copies = {row: old for row, old in sources.items() if old is not None and from_python}
+        self._targets, self._sources = np.array([[*copies], [*copies.values()]], dtype=int)
+        rest = {row: value for row, value in outputs.items() if row not in copies}
+        program, self.constants = schedule(rest, valid, result_rows)
         self.code = machine_code(program, walkers)
         self.handle = (self.code.address, self.constants.ctypes.data)
 
     def __call__(self, block: Array, low: int, high: int, shared: Array) -> int:
         pointers = self.handle[1], shared.ctypes.data
-        return int(self.code.function(block.ctypes.data, block.shape[1], low, high, *pointers))
+        copied = block[:, self._sources] if len(self._sources) and high > low else None
+        culprit = self.code.function(block.ctypes.data, block.shape[1], low, high, *pointers)
+        if copied is not None:
+            block[:, self._targets] = copied
+        return int(culprit)
 
 
 class Kernel:
@@ -92,7 +114,7 @@ class Kernel:
                 stage = _Stage(dict(enumerate(call.args, args.start)), True, result_rows)
                 result_rows[call.id], self._all_rows = args.stop, args.stop + results
                 self._calls.append((stage, function, args, slice(args.stop, self._all_rows)))
-        self._last = _Stage(outputs, valid, result_rows, walkers)
+        self._last = _Stage(outputs, valid, result_rows, walkers, from_python=bool(self._calls))
         self.native = not self._calls
         self.handle = self._last.handle
 

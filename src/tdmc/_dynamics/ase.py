@@ -21,7 +21,7 @@ class ASEDynamics(ExternalDynamics):
     step of `dt`. `friction` is a rate. `FixAtoms` holds atoms where `start` puts them.
     """
 
-    carries = ("x", "v", "force")
+    _carries = ("x", "v", "force")
 
     def __init__(
         self, atoms: Any, *, temperature: float, friction: float, dt: float, substeps: int = 1

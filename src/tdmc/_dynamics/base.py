@@ -30,9 +30,9 @@ class State:
 class Dynamics(ABC):
     """A Markov chain, written once for one walker."""
 
-    carries: tuple[str, ...] = ("x",)  # the arrays of a State that last from step to step
+    _carries: tuple[str, ...] = ("x",)  # the arrays of a State that last from step to step
 
-    divisible = True  # whether a step may be shorter than dt
+    _divisible = True  # whether a step may be shorter than dt
 
     def __init__(self, dt: float) -> None:
         self.dt = positive("dt", dt)
@@ -41,19 +41,19 @@ class Dynamics(ABC):
         """What identifies it in a checkpoint, besides the user's functions. It must suit JSON."""
         return {"dynamics": type(self).__name__, "dt": self.dt}
 
-    def begin(self, recording: Recording, state: State) -> State:
+    def _begin(self, recording: Recording, state: State) -> State:
         """Add to a starting position whatever else the dynamics carries."""
         return state
 
     @abstractmethod
-    def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
+    def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         """The state at time `end`, one step of length `dt` later."""
 
-    def dtype(self, example: Array) -> np.dtype[Any]:
+    def _dtype(self, example: Array) -> np.dtype[Any]:
         """The type of number that the model's functions see, given a starting state."""
         return np.dtype(float)
 
-    def time(self, steps: Value) -> Value:
+    def _time(self, steps: Value) -> Value:
         """The time after `steps` steps. Three steps of 0.1 give 0.3, not 0.30000000000000004."""
         ratio = Fraction(self.dt).limit_denominator(10**7)
         if float(ratio) != self.dt:
@@ -64,11 +64,11 @@ class Dynamics(ABC):
             time.exact = True
         return time
 
-    def steps(self, name: str, span: float) -> int:
+    def _steps(self, name: str, span: float) -> int:
         """The number of steps in `span`, which must be whole but for rounding."""
         count = positive(name, span, or_zero=True) / self.dt
         if abs(count - round(count)) > 1e-12 * count:
-            near = (self.time(float(np.floor(count) + k)) for k in (0, 1))
+            near = (self._time(float(np.floor(count) + k)) for k in (0, 1))
             raise InputError(
                 f"{name}={span!r} is {count:.12g} steps of dt={self.dt!r}, not a whole number. "
                 f"Use {name}={' or '.join(f'{time:.15g}' for time in near)}, or change dt."
@@ -76,8 +76,17 @@ class Dynamics(ABC):
         return round(count)
 
 
+def refuse_units(name: object, value: Any) -> None:
+    """NumPy would strip the unit from a quantity, and say nothing."""
+    if hasattr(value, "value_in_unit") or hasattr(value, "magnitude"):
+        raise InputError(
+            f"{name} carries a unit. Convert it to plain numbers in the model's units."
+        )
+
+
 def finite_array(name: str, value: Any) -> Array:
     """`value` as an array of finite real numbers, or an error that names it."""
+    refuse_units(name, value)
     try:
         array = np.array(value)
     except ValueError:

@@ -16,7 +16,7 @@ from tdmc._compiler.kernel import call_out
 from tdmc._dynamics.base import Dynamics, State
 from tdmc._dynamics.function import Batched, fault, place
 from tdmc._dynamics.recording import NOT_FINITE, Recording
-from tdmc._dynamics.slow_path import _reseed
+from tdmc._dynamics.slow_path import reseed
 from tdmc._errors import Error, InputError, positive, whole
 
 # An engine holds one walker's state, and an executor's threads may share an adapter.
@@ -76,13 +76,13 @@ class ExternalDynamics(Dynamics):
         names = "dt", "substeps", "temperature", "friction"
         return {"dynamics": type(self).__name__} | {name: getattr(self, name) for name in names}
 
-    def begin(self, recording: Recording, state: State) -> State:
+    def _begin(self, recording: Recording, state: State) -> State:
         _check_shape(self, recording.model.shape, len(self._spread))
         arrays = self._call_out(recording, self._start, state.t, 0.0, [state.x])
         return State(state.t, **arrays)
 
-    def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
-        walker = [getattr(state, name) for name in self.carries]
+    def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
+        walker = [getattr(state, name) for name in self._carries]
         return State(end, **self._call_out(recording, self._step, state.t, dt, walker))
 
     def _start(self, walker: Array, dt: float, rng: np.random.Generator) -> Sequence[Array]:
@@ -96,23 +96,23 @@ class ExternalDynamics(Dynamics):
     ) -> dict[str, Any]:
         values = [value for array in arrays for value in entries(array)]
         args = [t, dt, *recording.rng.words(SEED_WORDS), *values]
-        size = len(self.carries) * recording.model.size
+        size = len(self._carries) * recording.model.size
         results = plain(call_out(recording.graph, partial(self._each, move), args, size))
-        parts = results.reshape(len(self.carries), -1, 3)
-        return {name: symbolic(part) for name, part in zip(self.carries, parts, strict=True)}
+        parts = results.reshape(len(self._carries), -1, 3)
+        return {name: symbolic(part) for name, part in zip(self._carries, parts, strict=True)}
 
     def _each(self, move: Move, table: Array) -> Array:
         shape, name = (len(self._spread), 3), type(self).__name__
         times, spans = table[:, :2].T.tolist()
         seeds = table[:, 2 : 2 + SEED_WORDS].copy().view(np.uint64)
         walkers = np.ascontiguousarray(table[:, 2 + SEED_WORDS :]).reshape(len(table), -1, *shape)
-        results = np.full((len(table), len(self.carries), *shape), np.nan)
+        results = np.full((len(table), len(self._carries), *shape), np.nan)
         rng = np.random.Generator(np.random.SFC64(0))
         with _ENGINE, np.errstate(all="ignore"):
             # A state that is broken already is reported by the kernel, with its cause.
             for k in np.flatnonzero(np.isfinite(walkers).all(axis=(1, 2, 3))).tolist():
                 try:
-                    results[k] = move(walkers[k], spans[k], _reseed(rng, seeds[k]))
+                    results[k] = move(walkers[k], spans[k], reseed(rng, seeds[k]))
                 except Exception as error:
                     error.add_note(f"Raised by {name} {place(times[k], walkers[k, 0])}.")
                     raise

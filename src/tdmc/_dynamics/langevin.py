@@ -51,7 +51,7 @@ class Langevin(Dynamics):
         if friction is not None:
             # The force that ends one step begins the next, if it depends on the position alone.
             reusable = self._source.with_velocities().needs == ("x",)
-            self.carries = ("x", "v", "force") if reusable else ("x", "v")
+            self._carries = ("x", "v", "force") if reusable else ("x", "v")
 
     def _settings(self) -> dict[str, Any]:
         own = {"temperature": self.temperature, "friction": self.friction}
@@ -79,15 +79,15 @@ class Langevin(Dynamics):
         spread = np.sqrt(self.temperature / per_row("masses", self.masses, shape))
         return spread * scale * recording.rng.standard_normal(shape)
 
-    def begin(self, recording: Recording, state: State) -> State:
-        if "v" in self.carries:
+    def _begin(self, recording: Recording, state: State) -> State:
+        if "v" in self._carries:
             state = replace(state, v=self._maxwell(recording))
-        if "force" in self.carries:
+        if "force" in self._carries:
             state = replace(state, force=self._force(recording, state))
             self._check(recording, state, state.force)
         return state
 
-    def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
+    def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         shape = recording.model.shape
         force = self._force(recording, state) if state.force is None else state.force
         if self.friction is None:
@@ -105,7 +105,7 @@ class Langevin(Dynamics):
         force = self._force(recording, State(state.t, x, v))
         v = v + kick * force
         self._check(recording, state, v)
-        return State(end, x, v, force if "force" in self.carries else None)
+        return State(end, x, v, force if "force" in self._carries else None)
 
     def _check(self, recording: Recording, state: State, values: Any) -> None:
         problem = "made the state overflow"

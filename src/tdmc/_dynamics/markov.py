@@ -22,13 +22,13 @@ class Markov(Dynamics):
     `rng` has the usual methods of `numpy.random.Generator`.
     """
 
-    divisible = False
+    _divisible = False
 
     def __init__(self, step: Callable[..., Any], *, dt: float = 1) -> None:
         super().__init__(dt)
         self._step = ModelFunction("step", step, ("x", "rng"))
 
-    def dtype(self, example: Array) -> np.dtype[Any]:
+    def _dtype(self, example: Array) -> np.dtype[Any]:
         """Integers, if the start is and the step keeps it so. `start=0` does not imply it."""
         if example.dtype.kind == "f":
             return np.dtype(float)
@@ -38,7 +38,7 @@ class Markov(Dynamics):
             if isinstance(after, np.ndarray) and after.dtype.kind == "b":
                 return np.dtype(bool)
         for k in range(TRIAL_STEPS):
-            after = attempt(partial(self._try_step, x.copy(), self.time(float(k)), rng))
+            after = attempt(partial(self._try_step, x.copy(), self._time(float(k)), rng))
             if isinstance(after, Exception) or after.size != x.size:
                 break  # floats will not do as indices
             x = after.reshape(x.shape).astype(float)
@@ -51,7 +51,7 @@ class Markov(Dynamics):
         inputs = {"x": x[index], "t": np.array(t)[index], "rng": rng, "inputs": np.zeros(())[index]}
         return np.asarray(np.multiply(self._step(inputs), True))  # fails unless it gave numbers
 
-    def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
+    def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         # Rounded as NumPy would, since a chain on a lattice meets its thresholds exactly.
         x = elementwise(real, recording.call(self._step, state, recording.model.shape, exact=True))
         cure = "Look for an overflow, a log or root of a negative number, or 0 / 0"

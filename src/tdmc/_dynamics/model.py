@@ -23,7 +23,7 @@ class Model:
     def __init__(self, dynamics: Dynamics, start: Any) -> None:
         if not isinstance(dynamics, Dynamics):
             raise InputError(
-                f"dynamics must be an SDE, a Langevin or a Markov, not {dynamics!r}. "
+                f"dynamics must be an SDE, Langevin, Markov or adapter, not {dynamics!r}. "
                 "For a function step(x, rng), pass tdmc.Markov(step)."
             )
         self.dynamics = dynamics
@@ -34,7 +34,7 @@ class Model:
             start = evaluate(self.start, {"rng": np.random.default_rng(0), "t": 0.0})
         example = finite_array("start", start)
         self.shape, self.size = example.shape, example.size
-        self.dtype = dynamics.dtype(example)
+        self.dtype = dynamics._dtype(example)
         self.example: Array = example.astype(self.dtype)  # a state to try functions on
         self.observation: Array | None = None  # examples for a filter's functions
         self.inputs: Array | None = None

@@ -34,7 +34,7 @@ class OpenMMDynamics(ExternalDynamics):
     `properties` are that platform's. Later changes to `system` have no effect.
     """
 
-    carries = ("x", "v")
+    _carries = ("x", "v")
 
     def __init__(
         self,

@@ -32,7 +32,7 @@ class SDE(Dynamics):
         super().__init__(dt)
         self._drift, self._diffusion = _function("drift", drift), _function("diffusion", diffusion)
 
-    def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
+    def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         drift = recording.call(self._drift, state, recording.model.shape)
         recording.expect_finite(drift, self._drift, state, SMALLER_STEP)
         diffusion = recording.call(self._diffusion, state, None)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler.arrays import Array
+from tdmc._dynamics.base import refuse_units
 from tdmc._dynamics.function import ModelFunction, fault, place
 from tdmc._errors import Error
 
@@ -41,6 +42,7 @@ def evaluate(function: ModelFunction, inputs: Inputs) -> Array:
         which = ", the first of a batch" if function.batched else ""
         error.add_note(f"Raised by {function} {place(time, state)}{which}.")
         raise
+    refuse_units(function, result)
     try:
         result = np.asarray(result)
     except ValueError:
@@ -119,7 +121,7 @@ class SlowCall:
         for seed, *values in zip(seeds, *inputs.values(), strict=True):
             one = dict(zip(inputs, values, strict=True))
             if len(seed):
-                one["rng"] = _reseed(rng, seed)
+                one["rng"] = reseed(rng, seed)
             result = evaluate(self.function, one)
             shape = result.shape if shape is None else shape
             if result.shape != shape and not fits(result.shape, shape):
@@ -130,7 +132,7 @@ class SlowCall:
     def _all_at_once(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
         first = {name: values[0] for name, values in inputs.items()}
         if seeds.size:
-            inputs = {**inputs, "rng": _reseed(np.random.Generator(np.random.SFC64(0)), seeds[0])}
+            inputs = {**inputs, "rng": reseed(np.random.Generator(np.random.SFC64(0)), seeds[0])}
         result = evaluate(self.function, inputs)
         shape = result.shape[1:] if shape is None else shape
         if result.shape[:1] != (len(seeds),) or not fits(result.shape[1:], shape):
@@ -165,7 +167,7 @@ class SlowDerivatives(SlowCall):
         return np.column_stack([centre, *found[: self.order]])
 
 
-def _reseed(rng: np.random.Generator, words: Array) -> np.random.Generator:
+def reseed(rng: np.random.Generator, words: Array) -> np.random.Generator:
     state = {"state": [*words.tolist(), 1]}
     fresh = {"bit_generator": "SFC64", "state": state, "has_uint32": 0, "uinteger": 0}
     rng.bit_generator.state = fresh

@@ -112,7 +112,7 @@ def worth(block: Array, count: int, origins: Array) -> tuple[Array, Array, Array
 def runaway(problem: Problem, block: Array, walker: int, limit: int) -> PopulationError:
     values = block[walker // TILE, :, walker % TILE]
     state = values[STATE : STATE + problem.model.size].reshape(problem.model.shape)
-    where = place(problem.model.dynamics.time(float(values[STEP])), state)
+    where = place(problem.model.dynamics._time(float(values[STEP])), state)
     causes = " and ".join(str(f) for f in (problem.weight, problem.importance) if f is not None)
     return PopulationError(
         f"The population ran away under {causes or 'its weights'} {where}, and passed "

@@ -49,7 +49,7 @@ def _generations(problem: Problem, key: Array, family: int, limit: int) -> Itera
 
 
 def _path(problem: Problem, first_step: int, states: list[Array], weight: float) -> Path:
-    times = problem.model.dynamics.time(first_step + np.arange(len(states), dtype=float))
+    times = problem.model.dynamics._time(first_step + np.arange(len(states), dtype=float))
     typed = np.array(states).astype(problem.model.dtype)
     return Path(times, typed if np.array_equal(typed, states) else np.array(states), float(weight))
 

@@ -31,9 +31,9 @@ class Walker:
         self.excess, self.importance = self.row(EXCESS), self.row(IMPORTANCE)
         arrays = {
             name: self.array(STATE + k * model.size, model.shape)
-            for k, name in enumerate(model.dynamics.carries)
+            for k, name in enumerate(model.dynamics._carries)
         }
-        self.state = State(model.dynamics.time(self.step), **arrays)
+        self.state = State(model.dynamics._time(self.step), **arrays)
 
     def row(self, row: int) -> Value:
         return row_input(self.recording.graph, row)
@@ -44,7 +44,7 @@ class Walker:
 
     def kernel(self, rows: int, state: State, outputs: dict[int, Value]) -> CheckedKernel:
         """The kernel that stores a new state, the advanced stream and `outputs`."""
-        arrays = [getattr(state, name) for name in self.model.dynamics.carries]
+        arrays = [getattr(state, name) for name in self.model.dynamics._carries]
         values = [value for array in arrays for value in entries(array)]
         stream = dict(zip(walkers.STREAM, self.recording.stream.state, strict=True))
         return self.recording.kernel(rows, dict(enumerate(values, STATE)) | outputs | stream)
@@ -62,7 +62,7 @@ class Problem:
     ) -> None:
         self.model, self.steps, self.branching = model, steps, branching
         self.controlled = controlled  # if so, kernels only weigh, and the population branches
-        self.rows = STATE + model.size * len(model.dynamics.carries)
+        self.rows = STATE + model.size * len(model.dynamics._carries)
         self.importance: ModelFunction | Importance | None = None
         self.weight: ModelFunction | None = None
 
@@ -137,7 +137,7 @@ class Problem:
     def start_kernel(self) -> CheckedKernel:
         walker, model = self.walker(), self.model
         recording, state = walker.recording, self.starting_position(walker)
-        state = model.dynamics.begin(recording, state)
+        state = model.dynamics._begin(recording, state)
         finished, lost, moving = self._arrive(recording, state, walker.step)
         importance = where(moving, self.log_importance(recording, state, moving), 0.0)
         if model.start is None:
@@ -152,7 +152,7 @@ class Problem:
     def step_kernel(self) -> CheckedKernel:
         walker, dynamics = Walker(self.model), self.model.dynamics
         recording, step = walker.recording, walker.step + 1
-        state = dynamics.advance(recording, walker.state, dynamics.dt, dynamics.time(step))
+        state = dynamics._advance(recording, walker.state, dynamics.dt, dynamics._time(step))
         gain = self.log_weight(recording, walker.state, state)
         finished, lost, moving = self._arrive(recording, state, step)
         moving = apply("logical_and", moving, gain > -math.inf)

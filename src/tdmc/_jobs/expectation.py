@@ -40,7 +40,7 @@ class _Average(Problem):
         branching: str | Branching,
         controlled: bool,
     ) -> None:
-        steps = model.dynamics.steps("horizon", horizon)
+        steps = model.dynamics._steps("horizon", horizon)
         branching = as_branching(branching, controlled=controlled)
         super().__init__(model, steps, branching, controlled=controlled)
         self.observable = ModelFunction("observable", observable)

@@ -116,7 +116,7 @@ class Learner:
             grid, values = fit.timeless(trip, found["duration"] / 2 or math.inf)
         else:
             grid, values = fit.with_horizon(trip, math.ceil((problem.steps - first) / length))
-            found["times"] = problem.model.dynamics.time(
+            found["times"] = problem.model.dynamics._time(
                 first + np.arange(len(values)) * float(length)
             )
         importance = Importance(self.coordinate, values, axes=grid.axes, times=found.get("times"))

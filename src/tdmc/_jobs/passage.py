@@ -85,7 +85,7 @@ class _Window(Problem):
     def step_kernel(self) -> CheckedKernel:
         walker, dynamics = Walker(self.model), self.model.dynamics
         recording, step, opened = walker.recording, walker.step + 1, walker.row(self.opened)
-        state = dynamics.advance(recording, walker.state, dynamics.dt, dynamics.time(step))
+        state = dynamics._advance(recording, walker.state, dynamics.dt, dynamics._time(step))
         hit = self.outcome(recording, state, False)[0]
         going = apply("logical_not", hit)
         height = self.steered.log_importance(recording, state, going) - self.level

@@ -72,7 +72,7 @@ def probability(
     if horizon is None and (hits is None or avoids is None):
         raise InputError("Give a horizon. Only hits together with avoids can do without one.")
     check_steering(log_importance, coordinate)
-    steps = None if horizon is None else dynamics.steps("horizon", horizon)
+    steps = None if horizon is None else dynamics._steps("horizon", horizon)
     sets = {"hits": hits, "ends_in": ends_in, "avoids": avoids}
     event = Event(model, steps, as_branching(branching, controlled=False), sets, observables)
     paths, budget = whole("paths", paths, least=0), goal.budget(max_walker_steps)

@@ -126,7 +126,7 @@ def _grid(pilot: Pilot, samples: int) -> Grid:
     strides = np.sqrt(np.mean(squares, axis=0)) if squares else np.zeros(z.shape[1])
     if pilot.guide is None:
         return Grid(z, np.ones(len(z)), samples, strides)
-    time, guide = pilot.problem.model.dynamics.time, pilot.guide.importance
+    time, guide = pilot.problem.model.dynamics._time, pilot.guide.importance
     logs = np.concatenate(
         [p.log_weights + guide.at(*p.starts.T, t=time(p.step)) for p in pilot.slices]
     )

@@ -131,7 +131,7 @@ class Pilot:
         least = max(self.log_scored, self.log_expected) - 3
         shares = np.mean([_evened(bins, log_weights, 1, least) for bins in binnings], axis=0)
         if self.guide is not None:
-            time = self.problem.model.dynamics.time(self.step)
+            time = self.problem.model.dynamics._time(self.step)
             logs = log_weights + self.guide.importance.at(*self.z.T, t=time)
             guided = _evened(binnings[0], logs, FLATTENING)
             shares = EXPLORING * shares + (1 - EXPLORING) * guided
@@ -240,7 +240,7 @@ class Pilot:
             int(-self.log_scored) + 2
         )  # the steps that paths to it spend at each level
         for piece in self.slices:
-            logs = importance.at(*piece.starts.T, t=self.problem.model.dynamics.time(piece.step))
+            logs = importance.at(*piece.starts.T, t=self.problem.model.dynamics._time(piece.step))
             traffic = piece.steps * np.exp(piece.log_weights + logs - self.log_scored)
             dwell += np.bincount(np.minimum(-logs, len(dwell) - 1).astype(int), traffic, len(dwell))
         pace = np.median(dwell[1:-3]) if len(dwell) > 6 else 0.0

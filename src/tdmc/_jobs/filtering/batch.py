@@ -71,7 +71,7 @@ def assimilate(
         raise InputError("observations must have a row for each time, and at least one row.")
     labels = index if times is None and _holds_times(index) else times
     if labels is None:
-        labels = model_times = online.time + dynamics.time(np.arange(1.0, len(values) + 1))
+        labels = model_times = online.time + dynamics._time(np.arange(1.0, len(values) + 1))
     elif np.ndim(labels) != 1:
         raise InputError(f"times must be a list of times, one for each observation, not {times!r}.")
     else:

@@ -58,11 +58,11 @@ class Filtering(Problem):
         self.lag, self.levels = lag, levels  # of the quantiles
         self.observation, self.shape, self.input_shape = observation, shape, input_shape
         first = INPUTS + (0 if input_shape is None else math.prod(input_shape))
-        example = observation.numbers(np.zeros((1, math.prod(shape))), np.ones(1))
+        example = observation._numbers(np.zeros((1, math.prod(shape))), np.ones(1))
         self.numbers = range(first, first + example.shape[1])
         self.slots = lag + 1 if lag else 0
         self.history, first = self.rows, self.rows + self.slots * model.size
-        self.integrals = range(first, first + observation.integrates * math.prod(shape))
+        self.integrals = range(first, first + observation._integrates * math.prod(shape))
         self.rows = self.integrals.stop
 
     def observing(
@@ -87,8 +87,8 @@ class Filtering(Problem):
 
     def _moving(self, walker: Walker, dt: Value) -> CheckedKernel:
         recording = walker.recording
-        state = self.model.dynamics.advance(recording, walker.state, dt, walker.state.t + dt)
-        rates = self.observation.expected(recording, state, self.shape) if self.integrals else []
+        state = self.model.dynamics._advance(recording, walker.state, dt, walker.state.t + dt)
+        rates = self.observation._expected(recording, state, self.shape) if self.integrals else []
         sums = {
             row: walker.row(row) + dt * rate
             for row, rate in zip(self.integrals, rates, strict=True)
@@ -109,9 +109,9 @@ class Filtering(Problem):
         walker = self.walker(TIME)
         recording, state = walker.recording, walker.state
         expected = [walker.row(row) for row in self.integrals]
-        expected = expected or self.observation.expected(recording, state, self.shape)
+        expected = expected or self.observation._expected(recording, state, self.shape)
         numbers = _told(walker, self.numbers)
-        gain = self.observation.log_density(recording, state, self.shape, plain(expected), numbers)
+        gain = self.observation._log_density(recording, state, self.shape, plain(expected), numbers)
         return recording.kernel(self.rows, {EXCESS: walker.excess + gain})
 
 

@@ -22,16 +22,16 @@ HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 class Observation:
     """Turns rows of data into the numbers that a kernel is given, and those into a log-density."""
 
-    integrates = False  # whether it sees the integral of `expected` since the row before
+    _integrates = False  # whether it sees the integral of `expected` since the row before
 
-    def numbers(self, rows: Array, gaps: Array) -> Array:
+    def _numbers(self, rows: Array, gaps: Array) -> Array:
         """A line for each row of data. `gaps` holds the time since the row before."""
         return rows
 
-    def expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
+    def _expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
         return []
 
-    def log_density(
+    def _log_density(
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
     ) -> Value:
         return 0.0
@@ -44,7 +44,7 @@ class LogLikelihood(Observation):
     def __init__(self, function: Function) -> None:
         self._function = ModelFunction("observe", function, ("x", "y"))
 
-    def log_density(
+    def _log_density(
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
     ) -> Value:
         result = real(recording.call(self._function, state, more={"y": numbers.reshape(shape)}))
@@ -68,14 +68,14 @@ class _Normal(Observation):
         self._covariance = None
         if covariance is not None:
             self._covariance = _covariance_matrix(covariance)
-        elif callable(spread) and not self.integrates:
+        elif callable(spread) and not self._integrates:
             self._spread = ModelFunction(name, spread)
         else:
             self._spread = finite_array(name, spread).astype(float)
             if (self._spread <= 0).any():
                 raise InputError(f"{name} must be positive, not {spread!r}.")
 
-    def expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
+    def _expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
         values = state.x if self._of is None else recording.call(self._of, state, None)
         if self._of is not None:
             recording.require_finite(values, self._of, state, "Give it a finite value there")
@@ -86,11 +86,11 @@ class _Normal(Observation):
             )
         return entries(values)
 
-    def numbers(self, rows: Array, gaps: Array) -> Array:
+    def _numbers(self, rows: Array, gaps: Array) -> Array:
         """The row, with 0 for what is missing; the constant term; and what whitens the residual."""
         size, seen = rows.shape[1], ~np.isnan(rows)
         # An increment's variance grows with the time that it covers.
-        times = np.where(gaps > 0, gaps, 1.0) if self.integrates else np.ones(len(rows))
+        times = np.where(gaps > 0, gaps, 1.0) if self._integrates else np.ones(len(rows))
         constants = -seen.sum(axis=1) * (HALF_LOG_TWO_PI + np.log(times) / 2)
         whiteners = seen * 1.0
         if self._covariance is not None:
@@ -107,7 +107,7 @@ class _Normal(Observation):
         whiteners = whiteners / np.sqrt(times)[:, None]
         return np.column_stack([np.where(seen, rows, 0.0), constants, whiteners])
 
-    def log_density(
+    def _log_density(
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
     ) -> Value:
         size = math.prod(shape)
@@ -176,7 +176,7 @@ class Increments(_Normal):
     `noise` is a number or one for each component; or give the `covariance` per unit of time.
     """
 
-    integrates = True
+    _integrates = True
 
     def __init__(
         self,

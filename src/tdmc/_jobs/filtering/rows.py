@@ -73,13 +73,13 @@ class Rows:
         if self.inputs is not None:
             known = np.isfinite(self.inputs).reshape(len(before), -1).all(axis=1)
             self._refuse(~known, "the inputs are missing or infinite, and must be known.")
-        if not dynamics.divisible:
+        if not dynamics._divisible:
             step = f"dt={dynamics.dt:g}"
             self._refuse(
                 last > 0,
                 f"the time falls between two steps of {step}, which Markov cannot cut short.",
             )
-        if observation.integrates:
+        if observation._integrates:
             instant = (whole + last == 0) & ~np.isnan(self.values).all(axis=1)
             self._refuse(
                 instant, "an increment needs time to have passed since t0 or the row above."
@@ -119,5 +119,5 @@ class Rows:
         if self.inputs is not None:
             columns.append(self.inputs[part].reshape(len(times), -1))
         return np.ascontiguousarray(
-            np.column_stack([*columns, observation.numbers(values, times - before)])
+            np.column_stack([*columns, observation._numbers(values, times - before)])
         )

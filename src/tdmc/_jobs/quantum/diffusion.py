@@ -33,12 +33,12 @@ class _Carrier(Dynamics):
 
     def __init__(self, carries: tuple[str, ...]) -> None:
         super().__init__(1.0)
-        self.carries = carries
+        self._carries = carries
 
     def _settings(self) -> dict[str, Any]:
         return {}
 
-    def advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
+    def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         raise NotImplementedError
 
 

@@ -1,0 +1,106 @@
+"""Compile time, memory and speed as models grow: python benchmarks/large_models.py [NAME ...]"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import itertools
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import by_hand
+import numpy as np
+from measure import compare, main
+
+import tdmc
+
+
+def cluster(atoms):
+    """A Lennard-Jones cluster cut from a face-centred cubic crystal."""
+    sites = np.array([p for p in itertools.product(range(-5, 6), repeat=3) if sum(p) % 2])
+    start = 0.79 * sites[np.argsort((sites**2).sum(axis=1), kind="stable")[:atoms]]
+    first, second = np.triu_indices(atoms, 1)
+
+    def energy(x):
+        r = np.linalg.norm(x[first] - x[second], axis=1)
+        return 4 * np.sum(r**-12 - r**-6)
+
+    dynamics = tdmc.Langevin(energy, temperature=0.1, dt=1e-4)
+    return dynamics, start, (start.T, by_hand.lennard_jones_force(atoms), 0.2**0.5)
+
+
+def lorenz96(size):
+    def drift(x):
+        return (np.roll(x, -1, axis=0) - np.roll(x, 2, axis=0)) * np.roll(x, 1, axis=0) - x + 8
+
+    return tdmc.SDE(drift, 1, dt=1e-3), np.full(size, 8.0), (np.full(size, 8.0), drift, 1)
+
+
+MODELS = {
+    "38 atoms": partial(cluster, 38),
+    "150 atoms": partial(cluster, 150),
+    "Lorenz-96": partial(lorenz96, 1000),
+}
+
+
+def run(name, steps=1, walkers=32):
+    """Seconds in all, and millions of walker-steps a second once the model is compiled."""
+    dynamics, start, _ = MODELS[name]()
+    marks = []
+
+    @tdmc.batched
+    def clock(x):  # a trial call comes just after compiling, and the real one at the end
+        marks.append(time.perf_counter())
+        return np.ones(len(x))
+
+    began = time.perf_counter()
+    tdmc.expectation(
+        dynamics, start, clock, horizon=steps * dynamics.dt, walkers=walkers, workers=1
+    )
+    return marks[-1] - began, steps * walkers / (marks[-1] - marks[0]) / 1e6
+
+
+def measure(name, steps, numpy_walkers):
+    script = (
+        "import large_models as m, tdmc\n"
+        "tdmc.expectation(tdmc.SDE(0, 1, dt=1), 0, abs, horizon=1)\n"
+        f"print(m.run({name!r})[0], open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    with tempfile.TemporaryDirectory() as os.environ["TDMC_CACHE"]:
+        command = partial(subprocess.check_output, cwd=Path(__file__).parent, text=True)
+        (cold, peak), (warm, _) = (
+            map(float, command([sys.executable, "-c", script]).split()) for _ in "ab"
+        )
+        print(
+            f"\n{name}: compiles in {cold:.1f} s, peak {peak / 1024:.0f} MB; from the cache "
+            f"{warm:.1f} s",
+            end="",
+        )
+        dynamics, _, by_numpy = MODELS[name]()
+
+        def with_numpy():
+            began = time.perf_counter()
+            done = by_hand.unbranched(*by_numpy, dynamics.dt, steps // 4, numpy_walkers)
+            return done / (time.perf_counter() - began) / 1e6
+
+        compare(name, {"tdmc": lambda: run(name, steps, 256)[1], "NumPy": with_numpy}, rounds=3)
+
+
+def cluster_38():
+    measure("38 atoms", 1000, 64)
+
+
+def cluster_150():
+    measure("150 atoms", 60, 16)
+
+
+def lorenz_96():
+    measure("Lorenz-96", 1000, 64)
+
+
+if __name__ == "__main__":
+    main([cluster_38, lorenz_96, cluster_150])

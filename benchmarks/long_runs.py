@@ -1,0 +1,111 @@
+"""Crashes, the cost of checkpoints, and executors: python benchmarks/long_runs.py [NAME ...]"""
+
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+from engine import cluster_steps
+from measure import compare, main, rate, spread
+
+import jobs  # isort: skip
+import tdmc
+from tdmc._cli.demos import cluster
+from tdmc._storage.checkpoint import Checkpoint
+
+warnings.simplefilter("ignore", tdmc.AccuracyWarning)
+# Long enough to outlast twenty kills.
+SCALES = {
+    "families": 500,
+    "controlled": 250,
+    "probability": 600,
+    "passage_time": 150,
+    "assimilate": 250,
+    "ground_state": 60,
+}
+
+
+def _crash(name):
+    delays = np.random.default_rng(0).uniform(0, 0.3, 20)
+    with tempfile.TemporaryDirectory() as folder:
+        found, kills, torn = jobs.killed_and_resumed(
+            name, Path(folder, "run.nc"), SCALES[name], delays
+        )
+    same = found == jobs.bits(jobs.JOBS[name](SCALES[name]))
+    verdict = "the same bits" if same else "DIFFERENT"
+    return f"  {name:<14}{kills} kills, {torn} in mid-write: {verdict}"
+
+
+def crashes():
+    print("\nKilled with signal 9 at random moments, resumed each time, and compared with one run")
+    with ProcessPoolExecutor() as pool:
+        print(*pool.map(_crash, SCALES), sep="\n", flush=True)
+
+
+def checkpoint_cost():
+    print("\nTime spent saving, the first and last saves included, in a run of some 20 s")
+    saves, save = [], Checkpoint.save
+
+    def timed(*args):
+        began = time.perf_counter()
+        save(*args)
+        saves.append(time.perf_counter() - began)
+
+    for name, job in {
+        "probability": partial(cluster.rearrangement, 0.2, walkers=200_000),
+        "ground_state": partial(jobs.ground_state, 50, walkers=12_000),
+        "assimilate": partial(jobs.assimilate, 4000, quantiles=()),
+    }.items():
+        with tempfile.TemporaryDirectory() as folder, patch.object(Checkpoint, "save", timed):
+            saves.clear()
+            began = time.perf_counter()
+            job(checkpoint=Path(folder, "run.nc"), progress=False)
+            seconds = time.perf_counter() - began
+        print(
+            f"  {name:<14}{sum(saves) / seconds:.2%} of {seconds:.0f} s, in {len(saves)} saves",
+            flush=True,
+        )
+
+
+def dask():
+    import distributed
+
+    walkers, sizes = 330_000, []
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.Client(n_workers=2, **options) as client, ProcessPoolExecutor(2) as pool:
+        executor, coordinator = client.get_executor(), []
+        submit = executor.submit
+
+        def weighed(function, *args):
+            future = submit(function, *args)
+            future.add_done_callback(
+                lambda done: sizes.append((sum(map(len, args)), len(done.result())))
+            )
+            return future
+
+        def on_dask():
+            began, tasks = time.thread_time(), len(sizes)
+            found = cluster.rearrangement(0.2, walkers=walkers, executor=executor, progress=False)
+            coordinator.append(1e3 * (time.thread_time() - began) / (len(sizes) - tasks))
+            return found.walker_steps
+
+        executor.submit = weighed
+        contenders = {
+            "two Dask workers": lambda: rate(on_dask),
+            "two processes": lambda: rate(lambda: sum(pool.map(cluster_steps, [walkers // 2] * 2))),
+        }
+        list(pool.map(cluster_steps, [100] * 2))
+        compare("Cluster, a job of about 30 s", contenders, rounds=2, warm_up=False)
+    sent, received = np.median(sizes, axis=0)
+    print(
+        f"  each task: {sent:.0f} bytes out, {received:.0f} back; {spread(coordinator)} ms of the "
+        "job's thread"
+    )
+
+
+if __name__ == "__main__":
+    main([crashes, checkpoint_cost, dask])
