@@ -1,0 +1,47 @@
+"""The problems that the contenders share. This needs only NumPy, which every environment has."""
+
+import numpy as np
+
+
+class Lorenz:
+    DT, NOISE = 1e-4, 0.1
+    START = np.array([-5.91652, -5.52332, 24.57231])
+    KICK = np.sqrt(2 * DT)
+    VARIANCE = NOISE**2 * DT  # of an observed increment
+    LOG_NORM = -1.5 * np.log(2 * np.pi * VARIANCE)
+
+    @staticmethod
+    def drift(x):
+        return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+
+
+class Volatility:
+    """The log-variance follows an autoregression, from its mean. These are particles' defaults."""
+
+    MEAN, MEMORY, KICK = -1.02, 0.9702, 0.178
+
+    @classmethod
+    def move(cls, x, normal):
+        return cls.MEMORY * x + (1 - cls.MEMORY) * cls.MEAN + cls.KICK * normal
+
+    @staticmethod
+    def log_likelihood(x, y, exp=np.exp):
+        return -0.5 * (x + y * y * exp(-x) + np.log(2 * np.pi))
+
+
+class Well:
+    DT, TEMPERATURE, START, GOAL, STEPS = 0.01, 0.04, -1.0, 1.0, 1000
+
+    @classmethod
+    def advance(cls, x, steps, rng):
+        """Move all of `x` in place, and return which walkers reached the goal on the way."""
+        highest, kick = x.copy(), np.sqrt(2 * cls.TEMPERATURE * cls.DT)
+        for _ in range(steps):
+            x *= 1 + cls.DT - cls.DT * x * x
+            x += kick * rng.standard_normal(len(x))
+            np.maximum(highest, x, out=highest)
+        return highest >= cls.GOAL
+
+
+def generator():
+    return np.random.Generator(np.random.SFC64())  # NumPy's fastest

@@ -1,0 +1,57 @@
+"""tdmc with its defaults, on one thread. Each call traces its model anew, and that is timed."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from models import Lorenz, Volatility, Well
+from serve import installed, serve
+
+import tdmc
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+from systems import SYSTEMS
+
+warnings.simplefilter("ignore", tdmc.AccuracyWarning)
+OPTIONS = {"workers": 1, "progress": False}
+
+
+def filtered(*problem, **options):
+    halved = tdmc.Branching(threshold=0.5)
+    found = tdmc.assimilate(*problem, branching=halved, **options, **OPTIONS)
+    return {"steps": found.walker_steps, "answer": found.log_likelihood, "means": found.mean}
+
+
+def lorenz(data, walkers):
+    dynamics = tdmc.SDE(lambda x: np.array(Lorenz.drift(x)), np.sqrt(2), dt=Lorenz.DT)
+    observe = tdmc.Increments(Lorenz.NOISE)
+    return filtered(dynamics, Lorenz.START, data, observe=observe, walkers=walkers)
+
+
+def volatility(data, walkers):
+    def observe(x, y):
+        return Volatility.log_likelihood(x, y)
+
+    dynamics = tdmc.Markov(lambda x, rng: Volatility.move(x, rng.normal()))
+    return filtered(dynamics, Volatility.MEAN, data, observe=observe, walkers=walkers)
+
+
+def quantum(system, walkers, dt, steps):
+    problem, _ = SYSTEMS[system]
+    found = tdmc.ground_state(**problem, walkers=walkers, dt=dt, duration=steps * dt, **OPTIONS)
+    # The pilot's time is counted but not its steps, which the peer has no need of.
+    return {"steps": walkers * steps, "answer": found.energy.value}
+
+
+def rare_event():
+    well = tdmc.Langevin(lambda x: (x**2 - 1) ** 2 / 4, temperature=Well.TEMPERATURE, dt=Well.DT)
+    event = {"hits": lambda x: x >= Well.GOAL, "horizon": Well.STEPS * Well.DT}
+    found = tdmc.probability(
+        well, Well.START, **event, coordinate=lambda x: x, rtol=0.02, **OPTIONS
+    )
+    return {"steps": found.walker_steps, "answer": found.value}
+
+
+if __name__ == "__main__":
+    serve({"tdmc": tdmc.__version__} | installed("numpy"), lorenz, volatility, quantum, rare_event)

@@ -1,0 +1,194 @@
+"""tdmc against other libraries, on one core: python benchmarks/peers.py [NAME ...]
+
+Each peer is installed from PyPI on first use, into its own environment under the folder that
+TDMC_PEERS names (by default, tdmc-peers in the user's cache). Every contender, tdmc included, runs
+its script from peer_scripts/ in a process of its own, and times itself there.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import venv
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from measure import compare, main, spread
+from peer_scripts.models import Volatility
+from peer_scripts.serve import decode, encode
+from systems import SYSTEMS  # `measure` puts the tests on the path
+
+from tdmc import units
+from tdmc._cli.demos.lorenz import rmse, simulate
+
+USER_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+ENVIRONMENTS = Path(os.environ.get("TDMC_PEERS") or USER_CACHE / "tdmc-peers").absolute()
+# name: (its environment, what to install there). Their requirements conflict.
+PEERS = {
+    "particles": ("particles", ["particles"]),
+    "BlackJAX": ("jax", ["blackjax"]),
+    "PyVibDMC": ("pyvibdmc", ["pyvibdmc", "numpy", "h5py", "matplotlib"]),  # it declares none
+    "WESTPA": ("westpa", ["westpa"]),
+}
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "NUMBA_NUM_THREADS": "1",
+}
+JAX = {
+    "JAX_PLATFORMS": "cpu",
+    "XLA_FLAGS": (
+        "--xla_cpu_multi_thread_eigen=false "
+        # Faster than the defaults: the widest vectors, and each loop compiled as one kernel.
+        "--xla_cpu_prefer_vector_width=512 "
+        "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+    ),
+}
+ROUNDS, RARE_EVENT_SECONDS = 5, 120
+WELL_HIT = 1.98424876e-3
+cleanup = ExitStack()
+
+
+def interpreter(name):
+    if name not in PEERS:
+        return sys.executable
+    folder, packages = PEERS[name]
+    python = ENVIRONMENTS / folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if not python.exists():
+        venv.create(ENVIRONMENTS / folder, with_pip=True)
+    # Asking for the package, not the folder, lets an interrupted installation be finished.
+    if subprocess.run([python, "-m", "pip", "show", packages[0]], capture_output=True).returncode:
+        print(f"Installing {name} in {ENVIRONMENTS / folder}", flush=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
+    return python
+
+
+@cache
+def contender(name):
+    """Start a contender's script, and return a function that has it run a job."""
+    command = [interpreter(name), Path(__file__).parent / f"peer_scripts/with_{name.lower()}.py"]
+    # With an empty cache, tdmc compiles from nothing, as JAX does.
+    empty = cleanup.enter_context(tempfile.TemporaryDirectory())
+    options = {"env": os.environ | ONE_THREAD | JAX | {"TDMC_CACHE": empty}, "text": True}
+    began = time.perf_counter()
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options)
+    cleanup.enter_context(process)
+
+    def reply():
+        return decode(process.stdout.readline() or sys.exit(f"{name} stopped with an error."))
+
+    def run(job, **arguments):
+        print(encode({"job": job, **arguments}), file=process.stdin, flush=True)
+        return reply()
+
+    versions = ", ".join(f"{package} {version}" for package, version in reply().items())
+    print(f"Started {name} in {time.perf_counter() - began:.1f} s: {versions}", flush=True)
+    return run
+
+
+def column(runs, key):
+    return np.array([run[key] for run in runs])
+
+
+def race(title, peers, target, job, **arguments):
+    """Compare the rates on one job. Returns each contender's runs, without its first."""
+    print()
+    contenders = {name: contender(name) for name in ("tdmc", *peers)}
+    runs = {name: [] for name in contenders}
+
+    def rate(name):
+        found = contenders[name](job, **arguments)
+        runs[name].append(found)
+        return found["steps"] / found["seconds"] / 1e6
+
+    rates = compare(title, {name: partial(rate, name) for name in runs}, ROUNDS)
+    lead = rates[:, 0] / rates[:, 1:].max(axis=1)
+    print(f"  tdmc over the fastest peer: {spread(lead)}, for a target of {target}")
+    print("  Seconds for the first run, which compiles and is left out above; and for the others")
+    for name, (first, *others) in runs.items():
+        print(f"    {name:<26}{first['seconds']:<26.3g}{spread(column(others, 'seconds'))}")
+    return {name: found[1:] for name, found in runs.items()}
+
+
+def filters(title, target, job, truth, data, walkers):
+    title = f"{title}, {len(data):,} steps of {walkers:,} walkers"
+    runs = race(title, ["BlackJAX", "particles"], target, job, data=data, walkers=walkers)
+    print("  RMSE of the filter mean; and the log-likelihood")
+    for name, found in runs.items():
+        errors = [rmse(means, truth) for means in column(found, "means")]
+        print(f"    {name:<26}{spread(errors):<26}{spread(column(found, 'answer'), 7)}")
+
+
+def lorenz():
+    (truth,), (increments,) = simulate(1, np.random.default_rng(0))
+    for walkers in (10, 1000):
+        filters("Lorenz filter", 10, "lorenz", truth, increments, walkers)
+
+
+def volatility(steps=200):
+    rng, path = np.random.default_rng(0), [Volatility.MEAN]
+    for normal in rng.standard_normal(steps):
+        path.append(Volatility.move(path[-1], normal))
+    truth = np.array(path[1:])
+    returns = np.exp(truth / 2) * rng.standard_normal(steps)
+    filters("Stochastic volatility", 3, "volatility", truth, returns, 100_000)
+
+
+def quantum(walkers=10_000, dt=5):
+    for system, steps, target in (("Morse", 4000, 10), ("H2O", 2000, 15)):
+        title = f"{system}, {steps:,} steps of {walkers:,} walkers"
+        settings = {"system": system, "walkers": walkers, "dt": dt, "steps": steps}
+        runs = race(title, ["PyVibDMC"], target, "quantum", **settings)
+        exact = SYSTEMS[system][1] / units.wavenumber
+        print(f"  Energy in cm^-1 at dt = {dt} (exact at dt = 0: {exact:.1f})")
+        for name, found in runs.items():
+            print(f"    {name:<26}{spread(column(found, 'answer') / units.wavenumber, 5)}")
+        share = 100 * column(runs["PyVibDMC"], "in_model") / column(runs["PyVibDMC"], "seconds")
+        print(f"  Per cent of PyVibDMC's time that is the potential: {spread(share, 2)}")
+
+
+def rare_event():
+    print()
+    contenders = {name: contender(name) for name in ("tdmc", "WESTPA", "NumPy")}
+    first = {name: run("rare_event")["seconds"] for name, run in contenders.items()}
+    runs, deadline = {name: [] for name in contenders}, time.perf_counter() + RARE_EVENT_SECONDS
+    while time.perf_counter() < deadline:
+        for name, run in contenders.items():
+            runs[name].append(run("rare_event"))
+    count = len(runs["tdmc"])
+    squares = {name: (column(found, "answer") / WELL_HIT - 1) ** 2 for name, found in runs.items()}
+    print(f"\nDouble well, P = {WELL_HIT:.4g}: {count} runs each. NumPy is brute force.")
+    print("  Mean probability; seconds for the first run, which is left out; and for the others")
+    for name, found in runs.items():
+        answers, seconds = column(found, "answer"), spread(column(found, "seconds"))
+        mean = f"{answers.mean():.3e} +- {answers.std(ddof=1) / np.sqrt(count):.1e}"
+        print(f"    {name:<12}{mean:<26}{first[name]:<10.3g}{seconds}")
+    # A variance from so few runs is rough, and resampling them shows how rough.
+    picks = np.random.default_rng(0).integers(count, size=(2000, count))
+    for key, unit in (("cpu", "CPU seconds"), ("steps", "walker-steps")):
+        print(f"  Relative variance about the exact value x {unit} (90 % bootstrap interval)")
+        each = {name: squares[name] * column(found, key).mean() for name, found in runs.items()}
+        costs = {name: np.append(v.mean(), v[picks].mean(axis=1)) for name, v in each.items()}
+        for name, cost in costs.items():
+            ratio = f"ratio {interval(cost / costs['tdmc'])}" if name != "tdmc" else ""
+            print(f"    {name:<12}{interval(cost):<36}{ratio}")
+    print("  The target is a ratio of 1000 to WESTPA in CPU seconds.")
+
+
+def interval(values):
+    """The first value, and the range of the middle 90 % of the rest."""
+    low, high = np.quantile(values[1:], [0.05, 0.95])
+    return f"{values[0]:.3g} ({low:.3g} to {high:.3g})"
+
+
+if __name__ == "__main__":
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # the contenders inherit it
+    else:
+        print("This system cannot pin a process to a core, so JAX may use several.")
+    with cleanup:
+        main([lorenz, volatility, quantum, rare_event])
