@@ -30,6 +30,7 @@ ENVIRONMENTS = Path(os.environ.get("TDMC_PEERS") or USER_CACHE / "tdmc-peers").a
 PEERS = {
     "particles": ("particles", ["particles"]),
     "BlackJAX": ("jax", ["blackjax"]),
+    "BlackJAX, tuned": ("jax", ["blackjax"]),
     "PyVibDMC": ("pyvibdmc", ["pyvibdmc", "numpy", "h5py", "matplotlib"]),  # it declares none
     "WESTPA": ("westpa", ["westpa"]),
 }
@@ -39,8 +40,9 @@ ONE_THREAD = {
     "MKL_NUM_THREADS": "1",
     "NUMBA_NUM_THREADS": "1",
 }
-JAX = {
-    "JAX_PLATFORMS": "cpu",
+JAX = {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false"}
+TUNED_JAX = {
+    "TUNED": "1",
     "XLA_FLAGS": (
         "--xla_cpu_multi_thread_eigen=false "
         # Faster than the defaults: the widest vectors, and each loop compiled as one kernel.
@@ -70,10 +72,12 @@ def interpreter(name):
 @cache
 def contender(name):
     """Start a contender's script, and return a function that has it run a job."""
-    command = [interpreter(name), Path(__file__).parent / f"peer_scripts/with_{name.lower()}.py"]
+    script, _, tuned = name.lower().partition(",")
+    command = [interpreter(name), Path(__file__).parent / f"peer_scripts/with_{script}.py"]
+    settings = ONE_THREAD | JAX | (TUNED_JAX if tuned else {})
     # With an empty cache, tdmc compiles from nothing, as JAX does.
     empty = cleanup.enter_context(tempfile.TemporaryDirectory())
-    options = {"env": os.environ | ONE_THREAD | JAX | {"TDMC_CACHE": empty}, "text": True}
+    options = {"env": os.environ | settings | {"TDMC_CACHE": empty}, "text": True}
     began = time.perf_counter()
     process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options)
     cleanup.enter_context(process)
@@ -116,7 +120,9 @@ def race(title, peers, target, job, **arguments):
 
 def filters(title, target, job, truth, data, walkers):
     title = f"{title}, {len(data):,} steps of {walkers:,} walkers"
-    runs = race(title, ["BlackJAX", "particles"], target, job, data=data, walkers=walkers)
+    runs = race(
+        title, ["BlackJAX, tuned", "BlackJAX", "particles"], target, job, data=data, walkers=walkers
+    )
     print("  RMSE of the filter mean; and the log-likelihood")
     for name, found in runs.items():
         errors = [rmse(means, truth) for means in column(found, "means")]
@@ -129,7 +135,7 @@ def lorenz():
         filters("Lorenz filter", 10, "lorenz", truth, increments, walkers)
 
 
-def volatility(steps=200):
+def volatility(steps=500):
     rng, path = np.random.default_rng(0), [Volatility.MEAN]
     for normal in rng.standard_normal(steps):
         path.append(Volatility.move(path[-1], normal))

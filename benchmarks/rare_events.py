@@ -176,7 +176,7 @@ def cluster_cost():
 
 
 def cluster_coordinates():
-    for others, seeds in [([], 6), ([inertia], 12), ([centre_atom], 12)]:
+    for others, seeds in [([], 4), ([inertia], 8), ([centre_atom], 8)]:
         _cluster(0.1, others, seeds, 0.15)
 
 

@@ -36,10 +36,8 @@ def ground_state():
     print("\nThe 3-D oscillator with 2,000 walkers: standard error of the energy")
     for rule in RULES:
         options = {"dt": 0.02, "duration": 5000, "walkers": 2000, "branching": rule, "rng": 0}
-        print(
-            "  "
-            f"{rule:<10}{tdmc.ground_state(lambda x: x @ x / 2, np.zeros(3), **options).energy.stderr:.2g}"
-        )
+        energy = tdmc.ground_state(lambda x: x @ x / 2, np.zeros(3), **options).energy
+        print(f"  {rule:<10}{energy.stderr:.2g}")
 
 
 if __name__ == "__main__":

@@ -26,14 +26,16 @@ def _intrinsic(name: str) -> Callable[..., Vector]:
     return lambda *operands: operands[0].builder.intrinsic(name, *operands)
 
 
-def _lookup(index: Vector, offset: Vector, last: Vector) -> Vector:
+def _lookup(index: Vector, last: Vector, start: str) -> Vector:
+    """Entries from the pointer `start`. Lookups that differ only in that share their indices."""
     builder = index.builder
     inside = select(index > 0.0, select(index < last, index, last), 0.0)
-    places = (inside + offset).convert("fptosi", "i32")
+    places = inside.convert("fptosi", "i32")
     result = Vector(builder, REAL, "poison")
     for lane in range(builder.lanes):  # a gather instruction is no faster on most processors
         place = builder.assign(f"extractelement {places}, i32 {lane}")
-        pointer = builder.assign(f"getelementptr double, ptr %constants, i32 {place}")
+        place = builder.assign(f"zext i32 {place} to i64")
+        pointer = builder.assign(f"getelementptr double, ptr {start}, i64 {place}")
         entry = builder.assign(f"load double, ptr {pointer}")
         result = builder.emit(REAL, f"insertelement {result}, double {entry}, i32 {lane}")
     return result
@@ -59,7 +61,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "logical_or": operator.or_,
     "logical_not": operator.invert,
     "where": select,
-    "lookup": _lookup,
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign")},
     **maths.FUNCTIONS,
     **samplers.FUNCTIONS,
@@ -99,6 +100,11 @@ class _Emitter:
             pointer = builder.assign(f"getelementptr double, ptr {array}, i64 {detail}")
             return builder.broadcast(REAL, builder.assign(f"load double, ptr {pointer}"))
         args = [self.fetch(position) for position in positions]
+        if op == "lookup":
+            offset = builder.assign(f"extractelement {args[2]}, i32 0")
+            offset = builder.assign(f"fptosi double {offset} to i64")
+            start = builder.assign(f"getelementptr double, ptr %constants, i64 {offset}")
+            return _lookup(args[0], args[1], start)
         if op == "multiply_add":
             a, b, c = args
             return multiply_add(-a if detail[0] else a, b, -c if detail[1] else c)

@@ -263,9 +263,13 @@ def _is_sum_of_squares(value: Value) -> bool:
 
 
 class Table:
-    """Numbers that a kernel reads by position. They can change without a new compilation."""
+    """Numbers that a kernel reads by position. They can change without a new compilation.
 
-    def __init__(self, values: Any) -> None:
+    `reach` is the largest shift that `near` will be given.
+    """
+
+    def __init__(self, values: Any, reach: int = 0) -> None:
+        self.reach = reach
         self.values = np.array(values, dtype=float).ravel()
         self._hash = hash(self.values.tobytes())
 
@@ -273,13 +277,17 @@ class Table:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Table) and self.values.tobytes() == other.values.tobytes()
+        same = isinstance(other, Table) and self.reach == other.reach
+        return same and self.values.tobytes() == other.values.tobytes()  # type: ignore[attr-defined]
 
-    def __getitem__(self, index: Value) -> Value:
-        """The entry at a whole `index`. Out of range gives an end entry, never a stray read."""
-        if not isinstance(index, Node):
-            return float(self.values[int(np.clip(np.nan_to_num(index), 0, len(self.values) - 1))])
-        return index.graph.node("lookup", real(index), detail=self)
+    def near(self, index: Value, shift: int = 0) -> Value:
+        """The entry at `index + shift`. An index out of range is moved in, so no read can stray."""
+        if isinstance(index, Node):
+            return index.graph.node("lookup", real(index), detail=(self, shift))
+        last = len(self.values) - 1 - self.reach
+        return float(self.values[int(np.clip(np.nan_to_num(index), 0, last)) + shift])
+
+    __getitem__ = near
 
 
 def ancestry(outputs: Iterable[Value], stop: Container[int] = ()) -> list[Node]:

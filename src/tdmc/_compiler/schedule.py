@@ -35,7 +35,8 @@ class _Scheduler:
         self.positions: dict[Instruction, int] = {}
         self.of_node: dict[int, int] = {}
         self.constants: list[float] = []
-        self.tables: dict[Table, int] = {}  # each table's place among the constants
+        self.tables: dict[Table, int] = {}  # the instruction that gives each one's last index
+        self.starts: list[tuple[int, Table]] = []
         self.fusable: set[int] = set()
         self.divisors = Counter(_divisor(node) for node in nodes)
         # Draws come first, in a pass of their own. Each is a long chain of waits, and a short loop
@@ -74,13 +75,12 @@ class _Scheduler:
             return self.add("multiply", self.operand(top), self.operand(1 / bottom))
         return self.add("divide", self.operand(top), self.operand(bottom))
 
-    def lookup(self, table: Table, index: int) -> int:
+    def lookup(self, table: Table, index: int, shift: int) -> int:
         if table not in self.tables:
-            self.tables[table] = len(self.constants)
-            self.constants += [0.0, len(table.values) - 1.0]  # the offset is known only at the end
-        place = self.tables[table]
-        bounds = (self.add("constant", detail=place + k) for k in (0, 1))
-        return self.add("lookup", index, *bounds)
+            self.tables[table] = self.operand(len(table.values) - 1.0 - table.reach)
+        start = self.operand(float(shift))
+        self.starts.append((len(self.constants) - 1, table))  # its place is known only at the end
+        return self.add("lookup", index, self.tables[table], start)
 
     def translate(self, node: Node) -> int:
         if node.op == "divide":
@@ -94,7 +94,7 @@ class _Scheduler:
         if node.op in BOUNDS and isinstance(node.args[1], float) and not np.isnan(node.args[1]):
             return self.add(BOUNDS[node.op], *args)
         if node.op == "lookup":
-            return self.lookup(node.detail, args[0])
+            return self.lookup(node.detail[0], args[0], node.detail[1])
         if node.op == "half_power" and node.detail > 0:
             root, whole = self.add("sqrt", args[0]), int(node.detail)
             return self.add("multiply", self.power(args[0], whole), root) if whole else root
@@ -151,9 +151,9 @@ def schedule(
     )
     instructions = list(scheduler.positions)
     _fuse(instructions, scheduler.fusable)
-    offset = len(scheduler.constants)
-    for table, place in scheduler.tables.items():
-        scheduler.constants[place] = offset
-        offset += len(table.values)
+    sizes = [len(scheduler.constants), *(len(table.values) for table in scheduler.tables)]
+    offsets = dict(zip(scheduler.tables, np.cumsum(sizes), strict=False))
+    for place, table in scheduler.starts:
+        scheduler.constants[place] += offsets[table]
     constants = np.concatenate([scheduler.constants, *(table.values for table in scheduler.tables)])
     return Program(tuple(instructions), stores, check), constants

@@ -133,7 +133,7 @@ def interpret(outputs: Array, inputs: Mapping[int, float]) -> tuple[Array, float
             if node.op in ("whole_power", "half_power"):
                 known[node.id] = np.power(args[0], float(node.detail))
             elif node.op == "lookup":
-                known[node.id] = node.detail[float(args[0])]
+                known[node.id] = node.detail[0].near(float(args[0]), node.detail[1])
             else:
                 known[node.id] = numpy_function(node.op)(*args)
     sizes = np.abs(np.array(list(known.values()), dtype=float))

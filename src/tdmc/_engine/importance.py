@@ -1,5 +1,6 @@
 """An importance function given by a table over time and a few coordinates."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -37,19 +38,25 @@ def locate(axis: Array, value: Any) -> tuple[Any, Any]:
     return cell, position - cell
 
 
-def interpolate(entry: Callable[[Any], Any], axes: Sequence[Array], point: Sequence[Any]) -> Any:
+def _strides(axes: Sequence[Array]) -> list[int]:
+    return [math.prod(map(len, axes[k + 1 :])) for k in range(len(axes))]
+
+
+def interpolate(
+    entry: Callable[[Any, int], Any], axes: Sequence[Array], point: Sequence[Any]
+) -> Any:
     """Multilinear, and flat beyond the ends. `point` may hold numbers, arrays or nodes."""
-    strides = np.cumprod([1.0] + [len(axis) for axis in axes[:0:-1]])[::-1]
+    strides = _strides(axes)
     cells, fractions = zip(*map(locate, axes, point), strict=True)
     corner = sum(cell * stride for cell, stride in zip(cells, strides, strict=True))
 
-    def blend(depth: int, index: Any) -> Any:
+    def blend(depth: int, shift: int) -> Any:
         if depth == len(axes):
-            return entry(index)
-        low, high = blend(depth + 1, index), blend(depth + 1, index + strides[depth])
+            return entry(corner, shift)
+        low, high = blend(depth + 1, shift), blend(depth + 1, shift + strides[depth])
         return low + fractions[depth] * (high - low)
 
-    return blend(0, corner)
+    return blend(0, 0)
 
 
 class Importance:
@@ -89,7 +96,9 @@ class Importance:
         """The log-importance at given coordinates and time. Arrays broadcast."""
         point = self._point([np.asarray(z, dtype=float) for z in coordinates], np.asarray(t))
         flat = self.values.ravel()
-        return interpolate(lambda index: flat[index.astype(np.int64)], self._grid, point)
+        return interpolate(
+            lambda index, shift: flat[index.astype(np.int64) + shift], self._grid, point
+        )
 
     def __call__(self, x: Any, t: Any = 0.0) -> Any:
         """The log-importance of one state."""
@@ -99,11 +108,11 @@ class Importance:
         if self._function.batched:
             inputs = {name: np.asarray(value)[None] for name, value in inputs.items()}
         point = self._point(entries(self._function(inputs)), t)
-        return interpolate(self._table.__getitem__, self._grid, point)
+        return interpolate(self._table.near, self._grid, point)
 
     def _record(self, recording: Recording, state: State, wanted: Value) -> Value:
         point = self._point(record_coordinates(recording, self._function, state, wanted), state.t)
-        return interpolate(self._table.__getitem__, self._grid, point)
+        return interpolate(self._table.near, self._grid, point)
 
     def _point(self, coordinates: list[Any], t: Any) -> list[Any]:
         if len(coordinates) != len(self.axes):
@@ -118,7 +127,7 @@ class Importance:
 
     @cached_property
     def _table(self) -> Table:
-        return Table(self.values)
+        return Table(self.values, sum(_strides(self._grid)))
 
     def plot(self) -> Any:
         """A Matplotlib figure of the table."""

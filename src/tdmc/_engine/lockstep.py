@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from tdmc._compiler.kernel import (
     shared_input,
     write,
 )
+from tdmc._compiler.native import vector_width
 from tdmc._engine.families import runaway
 from tdmc._engine.jit import call, compiled, drive, inlined
 from tdmc._engine.problem import Problem
@@ -105,6 +107,17 @@ def _branching(branching: Branching, walkers: int) -> Kernel:
     return Kernel(
         STATE, dict(zip(rows, (*results, 0.0, *stream.state), strict=True)), walkers=walkers
     )
+
+
+@lru_cache(maxsize=32)
+def _kernels(branching: Branching, walkers: int, width: int) -> tuple[Kernel, Kernel]:
+    """They are the same for every model. `width` only keeps those of each vector width apart."""
+    return _weighing(walkers), _branching(branching, walkers)
+
+
+def _room(walkers: int) -> int:
+    """More than `branch` asks for. Memory that is never touched costs nothing."""
+    return 5 * walkers + 256
 
 
 @compiled
@@ -229,30 +242,30 @@ def _march(move: Any, crowd: Crowd, until: int) -> int:
 class Population:
     """About `target` walkers that move together."""
 
-    def __init__(self, problem: Problem, state: Mapping[str, Array]) -> None:
-        self.problem, (target, self.limit) = problem, state["sizes"].tolist()
-        self.control = Control.of(problem.branching, target)
-        self._kernels = _weighing(target), _branching(problem.branching, target)
-        self.block = new_block(4 * max(target, len(state["walkers"])) + 512, problem.rows)
-        write(self.block, slice(None), state["walkers"])
-        self.lists = new_lists(len(self.block) * TILE)
-        self.stream, self.tally = state["stream"].copy(), state["tally"].copy()
+    def __init__(
+        self, problem: Problem, block: Array, stream: Array, tally: Array, target: int, limit: int
+    ) -> None:
+        self.problem, self.block, self.stream, self.tally = problem, block, stream, tally
+        self.control, self.limit = Control.of(problem.branching, target), limit
+        self._kernels = _kernels(problem.branching, min(target, TILE), vector_width())
+        self.lists = new_lists(len(block) * TILE)
 
     @classmethod
     def begin(
         cls, problem: Problem, key: Array, target: int, limit: int, shared: Array = NOTHING_SHARED
     ) -> "Population":
-        walkers, tally = (
-            read(problem.begin(target, key[:3], shared=shared), slice(None), target),
-            np.zeros(10),
-        )
+        block, tally = problem.begin(target, key[:3], 0, _room(target), shared), np.zeros(10)
         tally[COUNT], tally[LOG_SCALE] = target, -math.log(target)
-        sizes = np.array([target, limit])
-        population = cls(
-            problem, {"walkers": walkers, "stream": key[3:7], "tally": tally, "sizes": sizes}
-        )
+        population = cls(problem, block, key[3:7].copy(), tally, target, limit)
         weigh(population.crowd)
         return population
+
+    @classmethod
+    def resume(cls, problem: Problem, state: Mapping[str, Array]) -> "Population":
+        target, limit = state["sizes"].tolist()
+        block = new_block(_room(max(target, len(state["walkers"]))), problem.rows)
+        write(block, slice(None), state["walkers"])
+        return cls(problem, block, state["stream"].copy(), state["tally"].copy(), target, limit)
 
     def state(self) -> dict[str, Array]:
         """All that is needed to carry on. Checkpoints hold it, so its layout is a format."""
@@ -281,7 +294,7 @@ class Population:
     def make_room(self) -> None:
         if self.count > max(self.limit, 4 * self.control.target):
             raise runaway(self.problem, self.block, 0, self.limit)
-        self.block = with_room(self.block, 5 * max(self.count, self.control.target) + 256)
+        self.block = with_room(self.block, _room(max(self.count, self.control.target)))
         self.lists = new_lists(len(self.block) * TILE)
 
     def weights(self) -> Array:

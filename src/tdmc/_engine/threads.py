@@ -36,7 +36,7 @@ class Pace:
         if seconds > 2 * SLICE_SECONDS:
             self.allowance = max(self.allowance // 2, 1)
         elif used_up and seconds < SLICE_SECONDS:
-            self.allowance *= 4 if seconds < SLICE_SECONDS / 4 else 2
+            self.allowance *= int(min(SLICE_SECONDS / (seconds + 1e-9), 15)) + 1
 
 
 class Progress:

@@ -146,7 +146,7 @@ def _leg(
     key: Array, size: int, limit: int, problem: Problem, state: Entry | None, *course: Any
 ) -> Entry:
     population = (
-        Population(problem, state) if state else Population.begin(problem, key, size, limit)
+        Population.resume(problem, state) if state else Population.begin(problem, key, size, limit)
     )
     population.march(*course)
     return population.state()
@@ -154,7 +154,7 @@ def _leg(
 
 def _summary(problem: _Average, state: Entry) -> tuple[float, Array, bool]:
     """A replica's log-weight, its weighted mean score, and whether it fell into the trap."""
-    population = Population(problem, state)
+    population = Population.resume(problem, state)
     logs, scores = population.log_weights(), problem.scores(population.block, population.count)
     total = float(np.logaddexp.reduce(logs, initial=-np.inf))
     mean = (np.exp(logs - total)[:, None] * scores).sum(axis=0)

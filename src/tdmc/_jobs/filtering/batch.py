@@ -103,13 +103,20 @@ def assimilate(
         )
     with run:
         told = rows.told(dynamics, online.time, online._observation, slice(1))[0]
-        first = {} if saved else online._begin(problem, told).state()
-        leg = partial(_leg, rows, first, 1 if run.executor else run.workers)
-        (state,) = run_legs(run, problem, {"track": Course(leg, len(values))}, ("records",))
-        online._track = Track.resume(problem, state)
-        online._judge(rows, state["records"])
+        track = Track.resume(problem, saved) if saved else online._begin(problem, told)
+        if checkpoint is None and executor is None:  # then no one needs the walkers as arrays
+            run.bar.restart("Rows", len(values))
+            records = track.follow(rows, 0, run.workers, lambda: False, run.bar.advance)
+        else:
+            leg = partial(
+                _leg, rows, {} if saved else track.state(), 1 if executor else run.workers
+            )
+            (state,) = run_legs(run, problem, {"track": Course(leg, len(values))}, ("records",))
+            track, records = Track.resume(problem, state), state["records"]
+        online._track = track
+        online._judge(rows, records)
         label = _labeller(index, problem.model.shape)
-        return run.finish(_filtered(online, model_times, state["records"], label))
+        return run.finish(_filtered(online, model_times, records, label))
 
 
 def _leg(

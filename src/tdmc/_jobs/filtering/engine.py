@@ -112,7 +112,9 @@ class Filtering(Problem):
         expected = expected or self.observation._expected(recording, state, self.shape)
         numbers = _told(walker, self.numbers)
         gain = self.observation._log_density(recording, state, self.shape, plain(expected), numbers)
-        return recording.kernel(self.rows, {EXCESS: walker.excess + gain})
+        return recording.kernel(
+            self.rows, {EXCESS: walker.excess + gain} | dict.fromkeys(self.integrals, 0.0)
+        )
 
 
 def _told(walker: Walker, places: range) -> Any:
@@ -184,7 +186,7 @@ def advance(
         record = records[place[0]]
         record[LOG_LIKELIHOOD] = tally[HIGHEST] - highest + math.log(tally[TOTAL] / total)
         _record(crowd, record, size, history, slots)
-        if history + slots * size < block.shape[1]:
+        if not row[OBSERVED]:  # or the kernel has done it
             _clear(block, int(tally[COUNT]), history + slots * size)
         tally[STEP] += 1
         moves -= place[1] == 0

@@ -91,7 +91,7 @@ class _Normal(Observation):
         size, seen = rows.shape[1], ~np.isnan(rows)
         # An increment's variance grows with the time that it covers.
         times = np.where(gaps > 0, gaps, 1.0) if self._integrates else np.ones(len(rows))
-        constants = -seen.sum(axis=1) * (HALF_LOG_TWO_PI + np.log(times) / 2)
+        constants = -(seen @ np.ones(size)) * (HALF_LOG_TWO_PI + np.log(times) / 2)
         whiteners = seen * 1.0
         if self._covariance is not None:
             if len(self._covariance) != size:

@@ -31,6 +31,11 @@ def numeric(name: str, values: Any) -> Array:
         ) from None
 
 
+def _any(flags: Array) -> Any:
+    """Along each line: several times faster than `any(axis=1)` on short lines."""
+    return flags @ np.ones(flags.shape[1]) > 0
+
+
 class Rows:
     """`labels` are the times as they were given. `first` numbers the first row, if any."""
 
@@ -67,7 +72,7 @@ class Rows:
         )
         self._refuse(whole < 0, "the time is before that of the row above. Sort the rows by time.")
         self._refuse(
-            np.isinf(self.values).any(axis=1),
+            _any(np.isinf(self.values)),
             "the observation is infinite. Use nan if it is missing.",
         )
         if self.inputs is not None:
@@ -80,7 +85,7 @@ class Rows:
                 f"the time falls between two steps of {step}, which Markov cannot cut short.",
             )
         if observation._integrates:
-            instant = (whole + last == 0) & ~np.isnan(self.values).all(axis=1)
+            instant = (whole + last == 0) & _any(~np.isnan(self.values))
             self._refuse(
                 instant, "an increment needs time to have passed since t0 or the row above."
             )
@@ -107,7 +112,7 @@ class Rows:
 
     def lend_examples(self, model: Model) -> None:
         """Give the model real data to try the user's functions on."""
-        complete = np.argmin(np.isnan(self.values).sum(axis=1))
+        complete = np.argmin(np.isnan(self.values) @ np.ones(self.values.shape[1]))
         model.observation = np.nan_to_num(self.values[complete]).reshape(self.shape)
         model.inputs = None if self.inputs is None else self.inputs[0]
 
@@ -115,7 +120,7 @@ class Rows:
         """What the kernels are told of some rows, in the order of the names in engine.py."""
         times, values = self.times[part], self.values[part]
         before, whole, last = steps_between(dynamics.dt, now, times)
-        columns = [before, before, times, whole, last, ~np.isnan(values).all(axis=1)]
+        columns = [before, before, times, whole, last, _any(~np.isnan(values))]
         if self.inputs is not None:
             columns.append(self.inputs[part].reshape(len(times), -1))
         return np.ascontiguousarray(

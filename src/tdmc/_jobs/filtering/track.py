@@ -1,7 +1,6 @@
 """A filter's walkers, and how far through the data they have got."""
 
 import copy
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -23,7 +22,7 @@ from tdmc._jobs.filtering.rows import Rows
 from tdmc._storage.netcdf import Entry
 
 WALKERS_PER_THREAD = 20_000  # fewer would not pay for handing them over
-TOLD_NUMBERS = 1 << 18  # rows are prepared this many numbers at a time
+TOLD_NUMBERS = 1 << 16  # rows are prepared this many numbers at a time, which stay in the cache
 
 
 class Track:
@@ -37,7 +36,7 @@ class Track:
 
     @classmethod
     def resume(cls, problem: Filtering, state: Entry) -> "Track":
-        population = Population(problem, state)
+        population = Population.resume(problem, state)
         return cls(problem, population, state["times"], float(state["log_likelihood"]))
 
     def state(self) -> Entry:
@@ -82,14 +81,14 @@ class Track:
 
         A record ends with the quantiles, which need a sort between the calls of the compiled loop.
         """
-        problem, size, pace = self.problem, self.problem.model.size, Pace()
+        problem, size, pace = self.problem, self.problem.model.size, Pace(1)
         width = MOMENTS + (4 if problem.slots else 2) * size
         most = 1 if len(problem.levels) else max(TOLD_NUMBERS // problem.numbers.stop, 1)
         threads = min(workers, self.population.control.target // WALKERS_PER_THREAD)
         records: list[Array] = []
         with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
             while first < len(rows.times) and not (records and pause()):
-                part = slice(first, first + min(most, math.ceil(pace.allowance / 16)))
+                part = slice(first, first + min(most, pace.allowance))
                 told = rows.told(problem.model.dynamics, self.times[-1], problem.observation, part)
                 records.append(np.zeros((len(told), width + len(problem.levels) * size)))
                 self._go_through(told, records[-1], rows, first, (pool, threads), report)

@@ -121,7 +121,7 @@ class Replica:
 
     @classmethod
     def resume(cls, problem: Diffusion, state: Entry) -> "Replica":
-        population = Population(problem, state)
+        population = Population.resume(problem, state)
         replica = cls(population, state["told"].copy(), int(state["frame"]), state["seen"])
         if "records" in state:
             replica.first, replica.records = 0, state["records"]
