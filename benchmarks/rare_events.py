@@ -149,7 +149,7 @@ def centre_atom(x):
 
 
 def _rearrangement(gamma, others, seed, **options):
-    began = time.perf_counter()
+    began = time.process_time()
     found = tdmc.probability(
         tdmc.Langevin(cluster.energy, temperature=gamma, dt=cluster.DT),
         cluster.HEXAGON,
@@ -160,7 +160,7 @@ def _rearrangement(gamma, others, seed, **options):
         progress=False,
         **options,
     )
-    return found.value, found.walker_steps, found.stderr / found.value, time.perf_counter() - began
+    return found.value, found.walker_steps, found.stderr / found.value, time.process_time() - began
 
 
 def _cluster(gamma, others, seeds, rtol):
@@ -168,7 +168,7 @@ def _cluster(gamma, others, seeds, rtol):
     values, steps, errors, seconds = over_seeds(run, seeds).T
     names = " and ".join(["distance", *(other.__name__ for other in others)])
     print_cost(f"Cluster, gamma {gamma}, by {names}", values, steps)
-    print(f"    own relative errors {spread(errors, 2)}; seconds on one core {spread(seconds)}")
+    print(f"    own relative errors {spread(errors, 2)}; CPU seconds {spread(seconds)}")
 
 
 def cluster_cost():

@@ -165,6 +165,39 @@ def test_another_model_or_setting_is_refused_by_name(change, message, path):
     assert path.read_bytes() == before
 
 
+class Target:
+    def __init__(self, level):
+        self.level = level
+
+    def reached(self, x):
+        return x >= self.level
+
+
+def in_dict(level):
+    settings = {"level": level}
+    return lambda x: x >= settings["level"]
+
+
+def in_array(level):
+    corners = np.array([level - 1, 1.1 - level])
+    return lambda x: x >= 1 + corners[0]
+
+
+@pytest.mark.parametrize(
+    "make", [in_dict, in_array, lambda k: Target(k).reached, lambda k: lambda x, *, k=k: x >= k]
+)
+def test_a_distant_threshold_is_noticed_wherever_it_is_kept(make, path):
+    assert bits(crossing(path, hits=make(1.0))) == bits(crossing(path, hits=make(1.0)))
+    with pytest.raises(tdmc.FileError, match="hits is different"):
+        crossing(path, hits=make(1.1))
+
+
+def test_observables_must_keep_their_order(path):
+    crossing(path, observables={"a": abs, "b": np.square})
+    with pytest.raises(tdmc.FileError, match="observables is"):
+        crossing(path, observables={"b": np.square, "a": abs})
+
+
 def test_other_files_are_refused_and_left_alone(path):
     jobs.assimilate(checkpoint=path)
     before = path.read_bytes()

@@ -238,6 +238,7 @@ def test_inertial_dynamics_observed_through_its_velocity():
             pd.date_range("2020-03-27", periods=100, freq="h", tz="Europe/Paris"),
             {"time_unit": "hours"},
         ),
+        (pd.date_range("2020-03-27", periods=100, freq="D", tz="Europe/Paris"), {}),
         (pd.to_timedelta(np.arange(100), "W"), {"time_unit": "week"}),
     ],
 )
@@ -246,6 +247,20 @@ def test_dates(index, options):
     assert found.mean.index.equals(index)
     np.testing.assert_array_equal(found.mean, nile(NILE).mean)
     assert nile(NILE.to_numpy(), times=index, t0=index[0], **options).mean.index.equals(index)
+
+
+def test_months_mean_the_same_online_and_in_batch():
+    dates, options = (
+        ["2023-01-31", "2023-02-14", "2023-02-28", "2023-03-30"],
+        {"observe": tdmc.Gaussian(1), "time_unit": "month"},
+    )
+    online = tdmc.Filter(tdmc.SDE(0, 1, dt=0.5), 0, **options)
+    batch = tdmc.assimilate(tdmc.SDE(0, 1, dt=0.5), 0, [0] * 4, times=dates, **options)
+    assert (
+        [online.update(date, 0).time for date in dates]
+        == list(batch.times)
+        == [0, 0.5, 1, 1 + 30 / 31]
+    )
 
 
 def test_labels_and_default_times():

@@ -58,6 +58,20 @@ def test_ends_in_with_each_number_of_coordinates(dimensions, sigmas):
     assert_estimates(found, stats.norm.sf(sigmas), precision=0.06)
 
 
+def test_two_routes_of_a_few_large_steps_are_both_kept():
+    motion, event = tdmc.SDE(0, 1, dt=0.1), {"ends_in": lambda x: abs(x) > 6, "horizon": 1}
+    for seed in range(8):
+        found = tdmc.probability(motion, 0, **event, coordinate=itself, rng=seed)
+        assert_estimates(found, 2 * stats.norm.sf(6), precision=0.06)
+
+
+def test_samples_that_say_nothing_of_their_error_warn():
+    with pytest.warns(tdmc.AccuracyWarning, match="same time"):
+        tdmc.passage_time(tdmc.SDE(1, 0, dt=1), 0, hits=lambda x: x >= 3)
+    with pytest.warns(tdmc.AccuracyWarning, match="walkers score"):
+        tdmc.expectation(BROWNIAN, 0, lambda x: x > 3.2, horizon=1, normalize=True, rng=0)
+
+
 def test_a_horizon_far_longer_than_the_crossing():
     found = crossing(0.03, coordinate=itself, horizon=800, rtol=0.1)
     assert_estimates(found, exact.well_hit(0.03, 800), precision=0.11)

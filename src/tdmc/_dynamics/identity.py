@@ -6,9 +6,11 @@ numbers catch what the values miss, such as the threshold of a distant event.
 
 import dis
 import hashlib
+import itertools
+import sys
 from collections.abc import Iterator
 from functools import partial
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from tdmc._compiler.arrays import Array
 from tdmc._compiler.constructors import global_names
 
 MOST_VALUES = 16  # of each result
+DEPTH, MOST_NUMBERS = 5, 100_000  # how far to look from a function
 
 
 def digest(*arrays: Any) -> str:
@@ -32,47 +35,67 @@ def condensed(result: Array) -> list[float]:
     return [float(part.sum()) for part in parts]
 
 
-def _constants(code: CodeType) -> Iterator[Any]:
+def _operands(code: CodeType, *opnames: str) -> Iterator[Any]:
     for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST"):
-            inner = instruction.argval
-            yield from _constants(inner) if isinstance(inner, CodeType) else [inner]
+        if isinstance(instruction.argval, CodeType):
+            yield from _operands(instruction.argval, *opnames)
+        elif instruction.opname in opnames:
+            yield instruction.argval
 
 
-def _numbers(thing: Any, seen: set[int], depth: int) -> Iterator[Any]:
-    """Lists, dicts and private attributes are left out: they may be a log or a cache."""
+def _is_users(thing: Any) -> bool:
+    """Not a library's, whose numbers change with its version and as it works."""
+    module = thing if isinstance(thing, ModuleType) else sys.modules.get(thing.__module__)
+    if module is None or module.__name__ == "__main__":
+        return True
+    folder = getattr(module, "__file__", None) or sys.base_prefix
+    installed = "site-packages" in folder or "dist-packages" in folder
+    return not (
+        installed or module.__name__.partition(".")[0] in (*sys.stdlib_module_names, "tdmc")
+    )
+
+
+def _parts(thing: Any) -> dict[str, Any]:
+    """What `thing` holds or names. Constants have no name, since compilers order them freely."""
+    if isinstance(thing, tuple | list | dict):
+        items = thing.items() if isinstance(thing, dict) else enumerate(thing)
+        return {str(key): part for key, part in items if isinstance(key, str | int | tuple)}
+    if isinstance(thing, partial):
+        return {"func": thing.func, "args": thing.args, **thing.keywords}
+    if isinstance(thing, MethodType):
+        return {"func": thing.__func__, "self": thing.__self__}
+    if isinstance(thing, FunctionType):
+        return _parts_of_function(thing) if _is_users(thing) else {}
+    if isinstance(thing, type | ModuleType) or not _is_users(type(thing)):
+        return {}
+    held = {**vars(type(thing)), **getattr(thing, "__dict__", {})}
+    return {name: part for name, part in held.items() if name == "__call__" or name[0] != "_"}
+
+
+def _parts_of_function(function: FunctionType) -> dict[str, Any]:
+    code, cells = function.__code__, function.__closure__ or ()
+    parts = {name: function.__globals__.get(name) for name in _operands(code, "LOAD_GLOBAL")}
+    parts |= {name: cell.cell_contents for name, cell in zip(code.co_freevars, cells, strict=True)}
+    for name, module in list(parts.items()):
+        if isinstance(module, ModuleType) and _is_users(module):
+            parts[name] = {key: vars(module).get(key) for key in global_names(code)}
+    constants = _operands(code, "LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST")
+    parts |= {f"={value!r}": value for value in constants if isinstance(value, int | float | tuple)}
+    return parts | {"defaults": function.__defaults__, "keywords": function.__kwdefaults__}
+
+
+def _words(thing: Any, name: str, depth: int) -> Iterator[str]:
+    """Numbers are rounded, and an array is summed with uneven weights, to suit other processors."""
     if isinstance(thing, int | float | np.number | np.ndarray):
-        if np.asarray(thing).dtype.kind in "biuf":
-            yield thing
-        return
-    if id(thing) in seen or not depth:
-        return
-    seen.add(id(thing))
-    parts: list[Any] = []
-    if isinstance(thing, tuple):
-        parts = list(thing)
-    elif isinstance(thing, partial):
-        parts = [thing.func, *thing.args, *thing.keywords.values()]
-    elif isinstance(thing, MethodType):
-        parts = [thing.__func__]
-    elif isinstance(thing, FunctionType) and _is_users(thing):
-        names = dict.fromkeys(global_names(thing.__code__))
-        parts = [
-            *_constants(thing.__code__),
-            *map(thing.__globals__.get, names),
-            thing.__defaults__,
-        ]
-        parts += [cell.cell_contents for cell in thing.__closure__ or ()]
-    for part in parts:
-        yield from _numbers(part, seen, depth - 1)
-
-
-def _is_users(function: FunctionType) -> bool:
-    return "site-packages" not in function.__code__.co_filename
+        if (array := np.asarray(thing)).dtype.kind in "biuf":
+            values = np.nan_to_num(array.astype(float), nan=0.5, posinf=1e30, neginf=-1e30).ravel()
+            weights = 1 + np.arange(array.size) * 0.6180339887498949 % 1
+            yield f"{name}{array.shape}{np.sum(values * weights):.9e}"
+    elif depth:
+        for key, part in _parts(thing).items():
+            yield from _words(part, f"{name}.{key}", depth - 1)
 
 
 def numbers_in(function: Any) -> str:
-    """Numbers are rounded, and arrays count by shape and size, to suit other processors."""
-    found = (np.asarray(number, dtype=float) for number in _numbers(function, set(), 5))
-    words = {f"{a.shape}{np.abs(a).sum() if a.ndim else a:.9e}" for a in found}
-    return hashlib.sha256(repr(sorted(words)).encode()).hexdigest()[:16]
+    words = sorted(itertools.islice(_words(function, "", DEPTH), MOST_NUMBERS))
+    return hashlib.sha256(repr(words).encode()).hexdigest()[:16]

@@ -39,15 +39,33 @@ class Pace:
             self.allowance *= int(min(SLICE_SECONDS / (seconds + 1e-9), 15)) + 1
 
 
+class _TextBar:
+    """For notebooks, where rich's bar would need widgets."""
+
+    def __init__(self) -> None:
+        self._text = ""
+
+    def update(self, task: object, *, description: str, completed: float, total: float) -> None:
+        text = f"\r{description:<30}{min(completed / max(total, 1), 1):4.0%}"
+        if text != self._text:
+            self._text = text
+            print(text, end="", file=sys.stderr, flush=True)
+
+    def stop(self) -> None:
+        print(file=sys.stderr)
+
+
 class Progress:
     """A bar on standard error. With `show=None`, only for a long job on a terminal or notebook."""
 
     def __init__(self, show: bool | None) -> None:
-        watched = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        self._notebook = "ipykernel" in sys.modules
+        watched = self._notebook or (sys.stderr is not None and sys.stderr.isatty())
         self._show, self._delay = watched if show is None else show, 0 if show else QUIET_SECONDS
         self.label, self.total, self.done = "", 0.0, 0.0
         self._began, self._lock = time.perf_counter(), threading.Lock()
         self._bar: Any = None
+        self._task: Any = None
 
     def restart(self, label: str, total: float) -> None:
         self.label, self.total, self.done = label, total, 0.0
@@ -59,20 +77,19 @@ class Progress:
     def advance(self, amount: float, steps: int = 0) -> None:
         with self._lock:
             self.done += amount
-            if (
-                self._bar is None
-                and self._show
-                and time.perf_counter() - self._began >= self._delay
-            ):
-                from rich.console import Console
-                from rich.progress import Progress as Bar
-
-                self._bar = Bar(console=Console(stderr=True), transient=self._delay > 0)
-                self._task = self._bar.add_task(self.label)
-                self._bar.start()
-            if self._bar is not None:
+            if self._show and time.perf_counter() - self._began >= self._delay:
+                self._bar = self._bar or (_TextBar() if self._notebook else self._rich_bar())
                 figures = {"completed": self.done, "total": min(self.total, 1e18)}
                 self._bar.update(self._task, description=self.label, **figures)
+
+    def _rich_bar(self) -> Any:
+        from rich.console import Console
+        from rich.progress import Progress as Bar
+
+        bar = Bar(console=Console(stderr=True), transient=self._delay > 0)
+        self._task = bar.add_task(self.label)
+        bar.start()
+        return bar
 
 
 class _AbandonedError(Exception):

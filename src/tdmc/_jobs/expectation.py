@@ -22,7 +22,7 @@ from tdmc._jobs.batches import run_families
 from tdmc._jobs.legs import Course, run_legs
 from tdmc._jobs.run import Run, Seed
 from tdmc._statistics.estimate import Estimate, Path
-from tdmc._statistics.independent import distrust, ratio, summarise
+from tdmc._statistics.independent import FEW_FAMILIES, distrust, ratio, summarise
 from tdmc._storage.netcdf import Entry, FilePath
 
 Function = Callable[..., Any]
@@ -152,13 +152,14 @@ def _leg(
     return population.state()
 
 
-def _summary(problem: _Average, state: Entry) -> tuple[float, Array, bool]:
-    """A replica's log-weight, its weighted mean score, and whether it fell into the trap."""
+def _summary(problem: _Average, state: Entry) -> tuple[float, Array, Array, bool]:
+    """A replica's log-weight, mean score, effective scorers, and whether it fell into the trap."""
     population = Population.resume(problem, state)
     logs, scores = population.log_weights(), problem.scores(population.block, population.count)
     total = float(np.logaddexp.reduce(logs, initial=-np.inf))
-    mean = (np.exp(logs - total)[:, None] * scores).sum(axis=0)
-    return total + np.log(population.control.target), mean, population.trapped
+    terms = np.exp(logs - total)[:, None] * scores
+    scorers = summarise(terms).effective if len(terms) else np.zeros(terms.shape[1])
+    return total + np.log(population.control.target), terms.sum(axis=0), scorers, population.trapped
 
 
 def _controlled(run: Run, problem: _Average, walkers: int, replicas: int) -> Estimate:
@@ -167,7 +168,7 @@ def _controlled(run: Run, problem: _Average, walkers: int, replicas: int) -> Est
     )
     courses = {f"replica_{k}": Course(leg, problem.steps or 0) for k, leg in enumerate(legs)}
     results = [_summary(problem, state) for state in run_legs(run, problem, courses)]
-    logs, means, trapped = map(np.array, zip(*results, strict=True))
+    logs, means, scorers, trapped = map(np.array, zip(*results, strict=True))
     if not np.isfinite(logs).any():
         raise PopulationError(
             f"Every walker died under {problem.weight or problem.importance} before the horizon. "
@@ -181,6 +182,12 @@ def _controlled(run: Run, problem: _Average, walkers: int, replicas: int) -> Est
         run.doubt(
             f"In effect only {effective:.1f} of the {replicas} replicas carry the estimate, so its "
             "error bar cannot be trusted. Use more walkers, or a shorter horizon."
+        )
+    fewest = scorers.sum(axis=0)[means.any(axis=0)].min(initial=np.inf)
+    if fewest < FEW_FAMILIES:
+        run.doubt(
+            f"In effect only {fewest:.1f} walkers score, so the error bar cannot be trusted. Use "
+            "more walkers, or a log_importance."
         )
     if not means.any():
         run.doubt("The observable was 0 for every walker. Use more walkers, or a log_importance.")

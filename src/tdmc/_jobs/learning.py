@@ -24,6 +24,8 @@ PILOT_NUMBERS = 2 * 10**7  # bounds a pilot's memory: walkers times slices, or t
 FEWEST_SLICES, MOST_SLICES = 64, 256
 SHARE = 0.2  # of the projected cost of the estimate, that learning may take
 TRIAL = Goal(rtol=1.0, least_effective=100)
+# Short paths make rare moves. Too small a pilot can miss them all along one route, and so lose it.
+LEAST_PILOT_STEPS = 400_000
 LEAST_TRIAL_STEPS, CREDIBLE = 10**6, 10
 PILOTS, TRIALS = 1, 2  # purposes of random keys
 
@@ -79,7 +81,8 @@ class Learner:
                 best_cost = min(best_cost, cost)
             if size >= largest or run.affordable() < 4 * GROWTH * steps:
                 return
-            size = min(size * (2 if fitted and not guided else GROWTH), largest)
+            growth = max(2 if fitted and not guided else GROWTH, LEAST_PILOT_STEPS // steps)
+            size = min(size * growth, largest)
 
     def _pilot(self, size: int, number: int) -> bool:
         """Run a pilot, and make its fit the guide. False if it never saw the event."""

@@ -13,6 +13,7 @@ Only the last chance is rare. For a common event the window never opens: that is
 import itertools
 import math
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +41,7 @@ from tdmc._storage.netcdf import FilePath
 
 FAMILIES = 256  # few and long, so that the burn-in grows with the precision asked for
 SHORTEST_WINDOW = 256
+UNSTEERED_WALKERS = 1000  # at least, since a rare long wait may carry much of the mean
 BASIN, STAGES = 3, 4  # purposes of random keys
 # The scores. Time and hits in an early and in a late part of the window follow.
 BEFORE, OPENS, TIME, HITS = range(4)
@@ -207,7 +209,8 @@ def passage_time(
         steered = steered if learner is None else event.steered_by(learned.importance)
         if steered.importance is None:
             run.bar.restart("Walkers", 0)
-            result = sample(run, _Window(steered, math.inf, 0.0), run.key(), goal, _precision)
+            patient = replace(goal, least_effective=UNSTEERED_WALKERS)
+            result = sample(run, _Window(steered, math.inf, 0.0), run.key(), patient, _precision)
         else:
             result = _lengthen(run, steered, goal, max(2 * learned.duration, SHORTEST_WINDOW))
         return run.finish(_estimate(run, steered, result, goal))
@@ -286,6 +289,8 @@ def _estimate(run: Run, steered: Event, result: Sampled, goal: Goal) -> Estimate
     effective, dt = float(combined.carried.effective[0]), steered.model.dynamics.dt
     if combined.mean and (reason := distrust(combined.carriers, effective)):
         run.doubt(f"{reason} Use a smaller rtol, or a better coordinate.")
+    if combined.mean and not combined.stderr:
+        run.doubt("Every walker took the same time, so the error bar is 0 only if all must.")
     doubt_if_unconverged(run, result, goal)
     # Brute force costs the mean time for each walker, and its times spread about as widely.
     gain = (

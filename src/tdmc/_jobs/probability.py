@@ -94,6 +94,7 @@ def probability(
         "horizon": None if horizon is None else float(horizon),
         **problem.importance_settings(),
     }
+    fixed["observables"] = list(event.observables)
     with run.describe("probability", fixed, **goal.settings()):
         learned = Learned() if learner is None else learner.learn(goal)
         if learned.importance is not None:
@@ -155,7 +156,7 @@ def _estimate(
         if problem.importance is None:
             highest = min(3 / count, 1.0)
         if problem.importance is not None or run.walker_steps > result.walker_steps:
-            advice = "Check that the importance or the coordinate leads towards it"
+            advice = "Check that the steering leads towards it. It cannot steer a random start"
         run.doubt(f"No hits in {count:,} families: the event is too rare, or impossible. {advice}.")
     if value != 0:
         doubt_if_unconverged(run, result, goal)

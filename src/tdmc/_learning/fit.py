@@ -130,7 +130,12 @@ def _grid(pilot: Pilot, samples: int) -> Grid:
     logs = np.concatenate(
         [p.log_weights + guide.at(*p.starts.T, t=time(p.step)) for p in pilot.slices]
     )
-    return Grid(z, np.exp(logs - logs.max()), samples, strides)
+    # The guide's idea of the traffic, and where it really arrived, which may be by a new route.
+    expected = np.exp(logs - logs.max())
+    arrived = np.concatenate(
+        [np.exp(p.log_weights - pilot.log_scored) * p.scored for p in pilot.slices]
+    )
+    return Grid(z, expected / expected.sum() + arrived / (arrived.sum() + TINY), samples, strides)
 
 
 def _effective(to_starts: sparse.csr_array, flows: Array) -> Array:

@@ -36,12 +36,20 @@ def _pandas_times(values: Any) -> Any:
 
 
 def _months(dates: Any) -> Array:
-    """Calendar months, where dates that are all a month's last day, or the same day, are whole."""
-    months = np.asarray(dates.year * 12 + dates.month, dtype=float)
-    if dates.is_month_end.all() or (dates.day == dates.day[0]).all():
-        return months
-    days = dates.day - 1 + (dates - dates.normalize()).total_seconds() / 86_400
-    return np.asarray(months + days / dates.days_in_month)
+    """Months since the first date. They are whole on its day of each month, or on each last day."""
+    origin, moments = dates[0], dates.to_numpy().astype("datetime64[us]")
+    day = 31 if origin.is_month_end else origin.day
+    months = moments.astype("datetime64[M]")
+
+    def whole_at(month: Array) -> Any:
+        last_day = (month + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
+        date = np.minimum(month.astype("datetime64[D]") + np.timedelta64(day - 1, "D"), last_day)
+        return date + (moments[0] - moments[0].astype("datetime64[D]"))
+
+    months = months - (moments < whole_at(months)) * np.timedelta64(1, "M")
+    before, after = whole_at(months), whole_at(months + np.timedelta64(1, "M"))
+    count = (months - months[0]) / np.timedelta64(1, "M")
+    return np.asarray(count + (moments - before) / (after - before))
 
 
 class Clock:
@@ -80,12 +88,12 @@ class Clock:
         self.origin, self.unit = origin, self.unit or self._evident_unit(dates)
         return self._elapsed(dates, self.unit)[1:]
 
-    @staticmethod
-    def _elapsed(dates: Any, unit: str) -> Array:
-        if unit in SECONDS:
-            return np.asarray((dates - dates[0]).total_seconds() / SECONDS[unit])
-        months = _months(dates)
-        return np.asarray((months - months[0]) / MONTHS[unit])
+    def _elapsed(self, dates: Any, unit: str) -> Array:
+        if unit in MONTHS:
+            return np.asarray(_months(dates.tz_localize(None)) / MONTHS[unit])
+        if not self.dynamics._divisible and self.dynamics.dt * SECONDS[unit] % SECONDS["day"] == 0:
+            dates = dates.tz_localize(None)  # steps of whole days go by the clock on the wall
+        return np.asarray((dates - dates[0]).total_seconds() / SECONDS[unit])
 
     def _evident_unit(self, dates: Any) -> str:
         """If dt is 1 and the rows lie one calendar unit apart, the model can mean nothing else."""

@@ -83,7 +83,7 @@ def ground_state(
     )
     problem.compile()
     fixed: dict[str, Any] = {"masses": np.asarray(masses, float).tolist(), "dt": steps or None}
-    fixed |= {"walkers": walkers, "replicas": count}
+    fixed |= {"walkers": walkers, "replicas": count, "observables": list(problem.observables)}
     with run.describe("ground_state", fixed, duration=duration):
         found = scales.find(run, problem, steps[0] if steps else None, duration)
         steps = steps or [found.dt * factor for factor in DEFAULT_LADDER]
