@@ -1,7 +1,15 @@
 """The benchmarks' jobs as a NumPy expert would write them: all walkers at once, in cache-sized
 batches, with each component contiguous and the forces worked out by hand."""
 
+import ctypes
+import platform
+
 import numpy as np
+
+if platform.libc_ver()[0] == "glibc":
+    # Keep freed memory, or each large temporary is mapped afresh and NumPy mostly waits for pages.
+    for option in (-1, -3):  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
+        ctypes.CDLL(None).mallopt(option, 1 << 30 if option == -1 else 1 << 25)
 
 
 def ticketed(start, move, potential, steps, families, arrived=None):

@@ -4,6 +4,7 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # every contender gets one core
 
+import signal
 import subprocess
 import sys
 import tempfile
@@ -182,7 +183,39 @@ def memory():
     print(f"  growth over that of the samples: {(peaks[2] - peaks[1]) / (9e6 * 8):.3f}")
 
 
+def responsiveness():
+    script = """
+        import time, tdmc
+        motion = tdmc.SDE(0, 1, dt=0.01)
+        tdmc.expectation(motion, 0, abs, horizon=1)
+        for rate in (0.01, 1.0):
+            began = time.perf_counter()
+            try:
+                tdmc.expectation(motion, 0, abs, log_weight=lambda x, y: rate, horizon=100)
+            except tdmc.PopulationError:
+                print(f"  growth of {rate} a step: refused in {time.perf_counter() - began:.1f} s")
+    """
+    print("\nA runaway population\n" + in_new_process(script), end="")
+    command = [sys.executable, "-m", "tdmc", "demo", "cluster", "--walkers", "10000000"]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    time.sleep(4)
+    began = time.perf_counter()
+    process.send_signal(signal.SIGINT)
+    process.wait()
+    print(f"From Ctrl-C to the end of the process: {time.perf_counter() - began:.2f} s")
+
+
 if __name__ == "__main__":
     main(
-        [cluster, cluster_avx2, threads, double_well, heavy_in_exp, heavy_in_sin, start_up, memory]
+        [
+            cluster,
+            cluster_avx2,
+            threads,
+            double_well,
+            heavy_in_exp,
+            heavy_in_sin,
+            start_up,
+            memory,
+            responsiveness,
+        ]
     )

@@ -17,7 +17,7 @@ from tdmc._compiler.schedule import Instruction, Program
 from tdmc._compiler.vector import FLAG, REAL, Builder, Vector, multiply_add, select
 
 TILE = 32
-LINES_PER_FUNCTION = 4000  # LLVM's time grows faster than the length of a function
+LINES_PER_FUNCTION = 3000  # LLVM's time grows faster than the length of a function
 SCRATCH_BYTES = 12_000  # for the values between passes, which should stay in the first-level cache
 LOADS = ("input", "constant", "shared", "flag")  # cheaper to load again than to keep
 
@@ -135,6 +135,9 @@ class _Emitter:
         return builder.emit(value.kind, load)
 
 
+_ATTRIBUTES = (
+    'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+)
 _POINTERS = "ptr %block, i64 %rows, i64 %low, i64 %high, ptr %constants, ptr %shared"
 
 
@@ -142,7 +145,7 @@ def _loop(name: str, builder: Builder, slots: int, ending: str = "") -> str:
     """A function that runs a builder's lines on each vector of walkers. `%next` goes on."""
     lines = "\n".join(builder.lines)
     return f"""
-    define internal i64 @{name}({_POINTERS}, ptr %memory) noinline #0 {{
+    define i64 @{name}({_POINTERS}, ptr %memory) noinline #0 {{
     entry:
         %spare = alloca {builder.type(REAL)}, i64 4, align 64
         br label %head
@@ -192,18 +195,19 @@ def _ending(emitter: _Emitter, program: Program) -> str:
         br label %next"""
 
 
-def emit(program: Program, lanes: int) -> str:
+def emit(program: Program, lanes: int) -> list[str]:
+    """Modules to be linked together. Each compiles in well under a second, so Ctrl-C gets in."""
     emitter = _Emitter(program, lanes)
     endings = [*[""] * (len(emitter.builders) - 1), _ending(emitter, program)]
     slots = len(emitter.slots)
     group = max(SCRATCH_BYTES // (8 * lanes * max(slots, 1)), 1) * lanes
     args = _POINTERS.replace("%low", "%first").replace("%high", "%stop") + ", ptr %memory"
-    loops = (_loop(f"part{k}", emitter.builders[k], slots, end) for k, end in enumerate(endings))
+    loops = [_loop(f"part{k}", emitter.builders[k], slots, end) for k, end in enumerate(endings)]
     calls = "\n".join(f"%r{k} = call i64 @part{k}({args})" for k in range(len(endings)))
     result = f"%r{len(endings) - 1}"
-    return (
-        "\n".join([*sorted(emitter.declarations), *loops])
-        + f"""
+    apart = range(len(loops) - 2)  # a small program stays in one module
+    driver = "\n".join(f"declare i64 @part{k}({_POINTERS}, ptr)" for k in apart)
+    driver += f"""
     define i64 @kernel({_POINTERS}) #0 {{
     entry:
         %memory = alloca double, i64 {group * slots + 1}, align 64
@@ -219,7 +223,6 @@ def emit(program: Program, lanes: int) -> str:
         br i1 %again, label %group, label %done
     done:
         ret i64 {result}
-    }}
-    attributes #0 = {{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
-    """
-    )
+    }}"""
+    bodies = [*loops[: len(apart)], "\n".join([*loops[len(apart) :], driver])]
+    return ["\n".join([*sorted(emitter.declarations), body, _ATTRIBUTES]) for body in bodies]

@@ -1,6 +1,7 @@
 """From a program to machine code for this processor."""
 
 import ctypes
+import marshal
 import os
 import threading
 from functools import cache, lru_cache
@@ -60,26 +61,31 @@ def _lanes(program: Program, width: int, walkers: int) -> int:
     return width * registers
 
 
-def _object_code(program: Program, width: int, lanes: int) -> bytes:
+def _compile(text: str, width: int) -> bytes:
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple = host()[0]
+    module.verify()
+    return bytes(_target(width).emit_object(module))
+
+
+def _object_files(program: Program, width: int, lanes: int) -> list[bytes]:
     sources = disk.fingerprint(Path(__file__).parent)
     key = disk.name(sources, llvmlite.__version__, host(), width, lanes, program)
-    code = disk.load(key)
-    if code is None:
-        module = llvm.parse_assembly(emit(program, lanes), llvm.create_context())
-        module.triple = host()[0]
-        module.verify()
-        code = bytes(_target(width).emit_object(module))
-        disk.save(key, code)
-    return code
+    if (stored := disk.load(key)) is not None:
+        return list(marshal.loads(stored))
+    files = [_compile(text, width) for text in emit(program, lanes)]
+    disk.save(key, marshal.dumps(files))
+    return files
 
 
 class MachineCode:
     """A loaded kernel. Its address is good for as long as this object lives."""
 
     def __init__(self, program: Program, width: int, lanes: int) -> None:
-        code = _object_code(program, width, lanes)
+        files = _object_files(program, width, lanes)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(width))
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        for file in files:
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(file))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("kernel")
         self.function = _SIGNATURE(self.address)

@@ -55,8 +55,10 @@ def tail_index(samples: Array) -> float:
     tail = int(min(count / 5, 3 * math.sqrt(count)))
     if tail < 5:
         return 0.0
-    peaks = np.concatenate([np.sort(np.abs(block))[-tail - 1 :] for block in _blocks(samples)])
-    logs = np.log(np.sort(peaks)[-tail - 1 :])
+    peaks = np.zeros(0)
+    for block in _blocks(samples):
+        peaks = np.sort(np.concatenate([peaks, np.abs(block)]))[-tail - 1 :]
+    logs = np.log(peaks)
     return float(logs[1:].mean() - logs[0])
 
 
