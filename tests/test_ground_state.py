@@ -165,7 +165,7 @@ def test_a_start_far_from_the_minimum_is_equilibrated_away():
     [
         ({"duration": 4}, "too short"),
         ({"duration": 30, "observables": {"x": abs}, "walkers": 200}, "too short"),
-        ({"trial": lambda x: np.exp(-(x**4)), "dt": 1.0}, "walkers stick"),
+        ({"trial": lambda x: np.exp(-(x**4)), "dt": 0.3}, "walkers stick"),
         ({"start": np.zeros(40), "walkers": 20}, "population is too small"),
         ({"dt": [0.2, 1.5, 3, 6], "duration": 5000}, "smooth curve"),
     ],
@@ -204,6 +204,11 @@ def test_a_hole_is_an_error_that_carries_the_geometry(options):
     with pytest.raises(tdmc.ModelError, match=r"potential.*in state.*hole") as caught:
         tdmc.ground_state(start=0, dt=0.05, duration=1000, walkers=500, rng=0, **options)
     assert caught.value.state > 4
+
+
+def test_an_explosion_of_the_local_energy_names_the_trial_function():
+    with pytest.raises(tdmc.ModelError, match=r"in state.*trial function.*dt"):
+        oscillator(trial=lambda x: np.exp(-(x**4)), dt=1.0)
 
 
 @pytest.mark.parametrize(

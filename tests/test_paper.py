@@ -90,7 +90,8 @@ def workloads(weight, rule):
     return np.array([run(weight, rule, 200, seed).walker_steps / 200 for seed in range(150)])
 
 
-small_runs = pytest.mark.filterwarnings("ignore:In effect only")
+# These runs count work, and are too small for error bars of their own.
+small_runs = pytest.mark.filterwarnings("ignore:.*the error bar cannot be trusted")
 
 
 @small_runs

@@ -95,9 +95,9 @@ def analyse(replicas: list[Replica], free_to_move: bool, doubt: Callable[[str], 
         )
     if records[OLDEST].max() >= STUCK or records[ACCEPTANCE, :, settled:].mean() < 0.9:
         doubt(
-            f"{at} walkers stick: {1 - records[ACCEPTANCE].mean():.1%} of moves are rejected, up "
-            "to "
-            f"{records[OLDEST].max():.0f} in a row. Use a smaller dt, or a smoother trial function."
+            f"{at} walkers stick: {1 - records[ACCEPTANCE].mean():.1%} of moves are rejected, "
+            f"up to {records[OLDEST].max():.0f} in a row. "
+            "Use a smaller dt, or a smoother trial function."
         )
     if _drift_apart(replicas, free_to_move):
         doubt(

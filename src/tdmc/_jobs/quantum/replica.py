@@ -206,10 +206,10 @@ class Replica:
         lowest = self.positions()[np.argmin(self.row(self.problem.energy))]
         energy = self.records[self.step - self.first - 1, ENERGY]
         problem = f"drew the walkers down to an energy of {energy:.6g}"
-        time = self.step * self.told[DT]
-        return fault(
-            self.problem.potential, f"{problem}, the lowest of them", time, lowest, IN_A_HOLE
-        )
+        time, cure = self.step * self.told[DT], IN_A_HOLE
+        if self.problem.guided:
+            cure += ". A trial function that is poor there does the same, unless dt is small"
+        return fault(self.problem.potential, f"{problem}, the lowest of them", time, lowest, cure)
 
     def _refuse_deep_hole(self) -> None:
         """A singularity passes the cutoff now and then. In a hole the walkers stay beyond it."""
