@@ -57,3 +57,19 @@ def lennard_jones_force(atoms):
         return incidence @ gaps
 
     return force
+
+
+def many_atom_force(x):
+    """For positions of shape (atoms, dimensions, walkers). Matrix products beat lists of pairs."""
+    x = np.ascontiguousarray(x.transpose(2, 0, 1))
+    norms = np.einsum("wad,wad->wa", x, x)
+    q = (-2 * x) @ x.transpose(0, 2, 1)
+    q += norms[:, :, None]
+    q += norms[:, None, :]
+    np.einsum("waa->wa", q)[:] = np.inf
+    np.reciprocal(q, out=q)
+    cube = q * q * q
+    q *= cube
+    cube -= 0.5
+    q *= cube
+    return 48 * (q.sum(axis=2, keepdims=True) * x - q @ x).transpose(1, 2, 0)

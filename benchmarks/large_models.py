@@ -30,7 +30,7 @@ def cluster(atoms):
         return 4 * np.sum(r**-12 - r**-6)
 
     dynamics = tdmc.Langevin(energy, temperature=0.1, dt=1e-4)
-    return dynamics, start, (start.T, by_hand.lennard_jones_force(atoms), 0.2**0.5)
+    return dynamics, start, (start, by_hand.many_atom_force, 0.2**0.5)
 
 
 def lorenz96(size):
@@ -91,11 +91,11 @@ def measure(name, steps, numpy_walkers):
 
 
 def cluster_38():
-    measure("38 atoms", 1000, 64)
+    measure("38 atoms", 1000, 32)
 
 
 def cluster_150():
-    measure("150 atoms", 60, 16)
+    measure("150 atoms", 60, 4)
 
 
 def lorenz_96():

@@ -160,6 +160,7 @@ def quantum(walkers=10_000, dt=5):
 def rare_event():
     print()
     contenders = {name: contender(name) for name in ("tdmc", "WESTPA", "NumPy")}
+    contenders["tdmc, given"] = partial(contenders["tdmc"], given=True)
     first = {name: run("rare_event")["seconds"] for name, run in contenders.items()}
     runs, deadline = {name: [] for name in contenders}, time.perf_counter() + RARE_EVENT_SECONDS
     while time.perf_counter() < deadline:
@@ -168,6 +169,7 @@ def rare_event():
     count = len(runs["tdmc"])
     squares = {name: (column(found, "answer") / WELL_HIT - 1) ** 2 for name, found in runs.items()}
     print(f"\nDouble well, P = {WELL_HIT:.4g}: {count} runs each. NumPy is brute force.")
+    print("  tdmc learns its importance, or is given 0.9 of the barrier over the temperature.")
     print("  Mean probability; seconds for the first run, which is left out; and for the others")
     for name, found in runs.items():
         answers, seconds = column(found, "answer"), spread(column(found, "seconds"))
@@ -182,6 +184,7 @@ def rare_event():
         for name, cost in costs.items():
             ratio = f"ratio {interval(cost / costs['tdmc'])}" if name != "tdmc" else ""
             print(f"    {name:<12}{interval(cost):<36}{ratio}")
+        print(f"    WESTPA over tdmc, given: {interval(costs['WESTPA'] / costs['tdmc, given'])}")
     print("  The target is a ratio of 1000 to WESTPA in CPU seconds.")
 
 

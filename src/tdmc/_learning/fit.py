@@ -138,9 +138,9 @@ def _grid(pilot: Pilot, samples: int) -> Grid:
     return Grid(z, expected / expected.sum() + arrived / (arrived.sum() + TINY), samples, strides)
 
 
-def _effective(to_starts: sparse.csr_array, flows: Array) -> Array:
+def _effective(to_knots: sparse.csc_array, flows: Array) -> Array:
     """How many samples carry the flow through each knot."""
-    return np.asarray((flows @ to_starts) ** 2 / (flows**2 @ to_starts + TINY))
+    return np.asarray((to_knots @ flows) ** 2 / (to_knots @ flows**2 + TINY))
 
 
 def _step_back(
@@ -151,11 +151,8 @@ def _step_back(
     Means are weighted as the walkers are. The sum of weight times h then stays the same from slice
     to slice, so that a coarse grid cannot conjure up a chance that is not there.
     """
-    to_starts, to_ends, floor = (
-        grid.weights(piece.starts),
-        grid.weights(piece.ends),
-        log_scored - FLOOR,
-    )
+    to_starts, to_ends = grid.weights(piece.starts), grid.weights(piece.ends)
+    to_knots, floor = to_starts.T, log_scored - FLOOR  # transposing costs more than a product
     weights = np.exp(piece.log_weights - log_scored)
     # The last slice has nothing after it, so its own h must do for the copies removed within it.
     values, elapsed = (np.full(grid.size, floor), 0) if later is None else (later, piece.elapsed)
@@ -163,11 +160,11 @@ def _step_back(
     for attempt in range(rounds := 12 if later is None else 4):
         carried = piece.shares * np.exp(from_later + (1 - elapsed) * (to_ends @ values))
         targets = piece.scored + np.bincount(piece.parents, carried, len(weights)) + np.exp(floor)
-        wanted = (weights * targets) @ to_starts + TINY
-        found = (weights * np.exp(to_starts @ values)) @ to_starts + TINY
+        wanted = to_knots @ (weights * targets) + TINY
+        found = to_knots @ (weights * np.exp(to_starts @ values)) + TINY
         if attempt == 0 or later is None:
-            evidence = _effective(to_starts, weights * np.maximum(targets - 3 * np.exp(floor), 0))
-            counts = np.maximum(evidence, np.minimum(_effective(to_starts, weights * targets), 0.1))
+            evidence = _effective(to_knots, weights * np.maximum(targets - 3 * np.exp(floor), 0))
+            counts = np.maximum(evidence, np.minimum(_effective(to_knots, weights * targets), 0.1))
             smooth = grid.smoother(counts)
         if attempt < rounds - 1:
             values = smooth(
@@ -235,7 +232,7 @@ def timeless(pilot: Pilot, lifetime: float) -> tuple[Grid, Array]:
         for _sweep in range(SWEEPS):
             correction = np.minimum(source + moves @ correction, ceiling)
         flows = weights * (scored + np.bincount(parents, carried, len(weights))) / present
-        counts = _effective(to_starts, flows)
+        counts = _effective(to_starts.T, flows)
         corrected = np.maximum(values + np.log(correction + TINY), floor)
         before, values = values, np.clip(grid.smoother(counts)(corrected), floor, 0)
         if np.average(np.abs(values - before), weights=np.minimum(counts, 10) + TINY) < 0.05:
