@@ -58,7 +58,7 @@ def checkpoint_cost():
     for name, job in {
         "probability": partial(cluster.rearrangement, 0.2, walkers=200_000),
         "ground_state": partial(jobs.ground_state, 50, walkers=12_000),
-        "assimilate": partial(jobs.assimilate, 4000, quantiles=()),
+        "assimilate": partial(jobs.assimilate, 1000, walkers=50_000, quantiles=()),
     }.items():
         with tempfile.TemporaryDirectory() as folder, patch.object(Checkpoint, "save", timed):
             saves.clear()

@@ -53,7 +53,8 @@ def data(rows):
 def assimilate(scale=1, **options):
     options = {"observe": tdmc.Gaussian(0.4), "lag": 2, "quantiles": [0.5], "rng": 0} | options
     rows = options.pop("observations", data(int(100 * scale)))
-    return tdmc.assimilate(well(), lambda rng: rng.normal(-1, 0.1), rows, walkers=2000, **options)
+    options.setdefault("walkers", 2000)
+    return tdmc.assimilate(well(), lambda rng: rng.normal(-1, 0.1), rows, **options)
 
 
 def ground_state(scale=1, **options):

@@ -11,6 +11,7 @@ from systems import SYSTEMS, norm
 
 import tdmc
 from tdmc import units
+from tdmc._jobs.quantum.replica import frames_stood_for
 from tdmc._statistics import series
 
 
@@ -59,6 +60,12 @@ def test_averages_under_psi_and_psi_squared_and_the_density(tmp_path):
     error = np.sqrt(shares / len(found._weights)) * 2  # successive frames are correlated
     assert_agrees(density / 2, error, shares, precision=0.06)
     found.plot().savefig(tmp_path / "oscillator.png")
+
+
+def test_a_long_run_keeps_few_frames_and_they_stand_for_all():
+    counts = np.array([frames_stood_for(number) for number in range(1 << 16)])
+    assert counts.sum() == len(counts)
+    assert np.count_nonzero(counts) == 4096 + 4 * 2048
 
 
 def test_a_poor_trial_function_changes_only_the_mixed_average():

@@ -21,7 +21,7 @@ from tdmc._storage.netcdf import Contents, Entry, FilePath
 from tdmc._storage.result import Result
 
 FIRST_SECONDS, LATER_SECONDS = 2.0, 10.0
-REST = 100  # times as long as a save took, before the next: so saving costs at most 1 %
+REST = 200  # times as long as a save took, before the next: so saving costs at most 0.5 %
 
 
 def as_path(name: str, path: Any) -> Path:

@@ -23,6 +23,7 @@ from tdmc._jobs.quantum.replica import (
     SPREAD,
     WALLED,
     Replica,
+    frames_stood_for,
 )
 from tdmc._statistics import series
 from tdmc._statistics.series import Mean
@@ -182,6 +183,8 @@ def _observables(
                 f"averages. {LONGER}"
             )
             break
-    kept = np.array([replica.kept[first:] for replica in replicas])
-    weights = np.repeat(_weights(log_sizes, ends, window + LAGS * frame).ravel(), kept.shape[2])
+    counts = np.array([frames_stood_for(number) for number in range(frames)])
+    kept = np.array([replica.kept[np.count_nonzero(counts[:first]) :] for replica in replicas])
+    weights = _weights(log_sizes, ends, window + LAGS * frame) * counts[first:]
+    weights = np.repeat(weights[:, counts[first:] > 0].ravel(), kept.shape[2])
     return pure, mixed, kept.reshape(-1, width), weights / weights.sum()

@@ -40,7 +40,7 @@ LOG_SIZE, GROWTH, ENERGY, SPREAD, LIMITED, ACCEPTANCE, OLDEST, WALLED = range(8)
 REFERENCE_MEMORY = 1000  # steps: long, so that following the energy does not bias it
 LAGS = 10  # forward walking looks this many frames ahead
 LOGS = ("records", "averages", "kept", "spreads")  # the parts of a state that only grow
-KEPT = 32  # values of each observable in each frame, for densities
+KEPT = 32  # values of each observable in a frame, for densities
 
 
 @compiled
@@ -92,6 +92,12 @@ def step_numbers(dt: float, kinetic: float = math.inf, spread: float = 0.0) -> A
     cutoff = 5 * spread + min(3 * math.sqrt(kinetic / dt), 1 / dt)
     told[[DT, ROOT_DT, CUTOFF]] = dt, math.sqrt(dt), cutoff
     return told
+
+
+def frames_stood_for(number: int) -> int:
+    """0 if this frame keeps no values. Each doubling of a long run keeps only 2,048 frames more."""
+    spacing = 1 << max(number.bit_length() - 12, 0)
+    return 0 if number % spacing else spacing
 
 
 class Replica:
@@ -238,10 +244,9 @@ class Replica:
         seen = np.concatenate([self.observe()[:, None], self.seen[self.ancestors()]], axis=1)
         weights = self.population.weights()
         self.averages.append(np.einsum("w,wlo->lo", weights, seen))
-        offset = (
-            (self.step // self.frame - 1) * 0.6180339887498949 % 1
-        )  # fills (0, 1) evenly, frame after frame
-        drawn = np.searchsorted(np.cumsum(weights), (np.arange(KEPT) + offset) / KEPT)
-        self.kept.append(seen[np.minimum(drawn, len(seen) - 1), -1])
+        if frames_stood_for(number := self.step // self.frame - 1):
+            offset = number * 0.6180339887498949 % 1  # fills (0, 1) evenly, frame after frame
+            drawn = np.searchsorted(np.cumsum(weights), (np.arange(KEPT) + offset) / KEPT)
+            self.kept.append(seen[np.minimum(drawn, len(seen) - 1), -1])
         self.seen = seen[:, :-1]
         self.tag()
