@@ -1,9 +1,8 @@
-"""The share of a run's time that is spent outside OpenMM's and ASE's own calls."""
+"""The library's own share of a run with OpenMM or ASE: python benchmarks/engines.py [NAME ...]"""
 
 import time
 import warnings
 from contextlib import ExitStack
-from timeit import timeit
 from unittest.mock import patch
 
 import ase
@@ -16,49 +15,53 @@ from measure import main, spread
 import tdmc
 from tdmc.adapters import ASEDynamics, OpenMMDynamics
 
-ROUNDS, TRIALS = 3, 200_000
-OPENMM_CALLS = {
-    openmm.Context: "setPositions setVelocities getState applyConstraints applyVelocityConstraints",
-    openmm.CustomIntegrator: "step setStepSize setPerDofVariable setGlobalVariable",
-    openmm.State: "getPositions getVelocities",
-    openmm.unit.Quantity: "value_in_unit",
-}
-ASE_CALLS = {ase.Atoms: "get_forces"}
+ROUNDS = 5
+# The engine's calls that give nothing back, and those that do.
+OPENMM_CALLS = (
+    {
+        openmm.Context: "setPositions setVelocities applyConstraints applyVelocityConstraints",
+        openmm.CustomIntegrator: "step setStepSize setPerDofVariable setGlobalVariable",
+    },
+    {
+        openmm.Context: "getState",
+        openmm.State: "getPositions getVelocities",
+        openmm.unit.Quantity: "value_in_unit",
+    },
+)
+ASE_CALLS = {}, {ase.Atoms: "get_forces"}
 
 
-def timed(job, calls):
-    """The seconds in all, and in `calls`. The stopwatch's own cost is taken off both."""
-    inside, count = 0.0, 0
+def each_step(job):
+    """In microseconds."""
+    began = time.perf_counter()
+    steps = job().walker_steps
+    return 1e6 * (time.perf_counter() - began) / steps
 
-    def watched(method):
-        def call(*args, **named):
-            nonlocal inside, count
-            began = time.perf_counter()
-            result = method(*args, **named)
-            inside += time.perf_counter() - began
-            count += 1
-            return result
 
-        return call
+def ignoring(method):
+    return lambda self, first, second=None: None
 
-    # On a method that does nothing: what the stopwatch adds in all, and what it sees of that.
-    def idle(self, argument):
-        pass
 
-    def cost(method):
-        return timeit("method(0, 0)", globals={"method": method}, number=TRIALS) / TRIALS
+def repeating(method):
+    """A stand-in that calls `method` once, and from then on only repeats its answer."""
+    answers = []
 
-    bare = cost(idle)
-    added, seen = cost(watched(idle)) - bare, inside / TRIALS - bare
-    inside, count = 0.0, 0
+    def call(*args, **named):
+        if not answers:
+            answers.append(method(*args, **named))
+        return answers[0]
+
+    return call
+
+
+def without_engine(job, calls):
+    """The time of a step when the engine does nothing. It includes calling the stand-ins."""
     with ExitStack() as patches:
-        for owner, names in calls.items():
-            for name in names.split():
-                patches.enter_context(patch.object(owner, name, watched(getattr(owner, name))))
-        began = time.perf_counter()
-        result = job()
-        total = time.perf_counter() - began
-    return total - count * added, inside - count * seen, result.walker_steps
+        for stand_in, methods in zip((ignoring, repeating), calls, strict=True):
+            for owner, names in methods.items():
+                for name in names.split():
+                    patches.enter_context(patch.object(owner, name, stand_in(getattr(owner, name))))
+        return each_step(job)
 
 
 def report(title, dynamics, start, calls, *, steps, walkers):
@@ -75,16 +78,18 @@ def report(title, dynamics, start, calls, *, steps, walkers):
         )
 
     job(2)  # compiles
-    total, inside, count = np.transpose([timed(job, calls) for _ in range(ROUNDS)])
+    whole, own = np.transpose([(each_step(job), without_engine(job, calls)) for _ in range(ROUNDS)])
     print(f"\n{title}, substeps={dynamics.substeps}: median (range) of {ROUNDS} rounds")
-    print(f"  % outside the engine        {spread(100 * (1 - inside / total))}")
-    print(f"  microseconds a substep      {spread(1e6 * total / count / dynamics.substeps, 4)}")
+    print(f"  % left with an idle engine  {spread(100 * own / whole)}")
+    print(f"  microseconds a substep      {spread(whole / dynamics.substeps, 4)}")
 
 
 def report_openmm(title, system, start, *, step, substeps, walkers):
     options = {"temperature": 300, "friction": 5, "platform": "Reference"}
-    dynamics = OpenMMDynamics(system, dt=step * substeps, substeps=substeps, **options)
-    report(title, dynamics, start, OPENMM_CALLS, steps=10, walkers=walkers)
+    options |= {"dt": step * substeps, "substeps": substeps}
+    for repeatable in True, False:
+        dynamics = OpenMMDynamics(system, repeatable=repeatable, **options)
+        report(f"{title}, {repeatable=}", dynamics, start, OPENMM_CALLS, steps=10, walkers=walkers)
     integrator = openmm.LangevinMiddleIntegrator(300, 5, step)
     context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
     context.setPositions(start)
@@ -100,7 +105,7 @@ def openmm_well():
     force.addParticle(system.addParticle(12.0))
     system.addForce(force)
     start = np.array([[-0.1, 0, 0]])
-    report_openmm("OpenMM, a double well", system, start, step=0.002, substeps=100, walkers=500)
+    report_openmm("OpenMM, a double well", system, start, step=0.002, substeps=100, walkers=300)
 
 
 def openmm_cluster():
@@ -111,7 +116,7 @@ def openmm_cluster():
         force.addParticle(0, 0.34, 5.0)
     system.addForce(force)
     title = f"OpenMM, {len(start)} Lennard-Jones atoms"
-    report_openmm(title, system, start, step=0.004, substeps=100, walkers=16)
+    report_openmm(title, system, start, step=0.004, substeps=100, walkers=6)
 
 
 def ase_cluster():

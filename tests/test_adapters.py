@@ -1,8 +1,9 @@
 """OpenMM and ASE, against exact answers and the same physics in NumPy."""
 
 import json
+import multiprocessing
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import ase
 import cloudpickle
@@ -130,10 +131,11 @@ def test_ase_cluster_agrees_with_numpy():
 
 
 @few_walkers
+@pytest.mark.parametrize("repeatable", [True, False])
 @pytest.mark.parametrize("platform", ["Reference", "CPU"])
-def test_openmm_without_noise_follows_numpy(platform):
+def test_openmm_without_noise_follows_numpy(platform, repeatable):
     cold = tdmc.Langevin(well, temperature=0, friction=5, masses=12, dt=0.01)
-    found = ends(in_openmm(temperature=0, platform=platform), LEFT + 0.03)
+    found = ends(in_openmm(temperature=0, platform=platform, repeatable=repeatable), LEFT + 0.03)
     np.testing.assert_allclose(found, ends(cold, LEFT + 0.03, steps=10), rtol=1e-5)
 
 
@@ -156,6 +158,26 @@ def test_constraints_and_virtual_sites_move_as_under_openmms_own_integrator():
     expected = context.getState(positions=True).getPositions(asNumpy=True) / unit.nanometer
     assert abs(expected - WATER).max() > 1e-3
     np.testing.assert_allclose(x[0], expected, atol=2e-6)
+
+
+def test_openmms_own_noise_has_the_right_size():
+    dynamics = in_openmm(particle("0"), friction=200, repeatable=False)  # it forgets its start
+    seeded = dynamics._integrator()
+    seeded.setRandomNumberSeed(1)
+    dynamics._integrator = lambda: seeded
+    found = tdmc.expectation(dynamics, LEFT, lambda v: v[0] ** 2, horizon=0.1, walkers=2000, rng=0)
+    assert_agrees(found.value, found.stderr, KT / 12, precision=0.04)
+
+
+@few_walkers
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_openmms_own_noise_differs_between_forked_workers():
+    dynamics, runs = in_openmm(repeatable=False), []
+    ends(dynamics, LEFT)  # so that both inherit one state of its generator
+    for _ in range(2):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+            runs.append(pool.submit(ends, dynamics, LEFT).result()[1])
+    assert not np.isin(*runs).any()
 
 
 @pytest.mark.parametrize("horizon", [0, 0.04])
@@ -244,7 +266,7 @@ def test_settings_tell_models_apart():
     mixed.calc = SumCalculator([argon().calc, EMT()])
     models = [in_openmm(), in_openmm(particle("x^2")), in_openmm(substeps=2), in_openmm(friction=1)]
     models += [in_ase(), in_ase(temperature=30), in_ase(argon(epsilon=0.02)), in_ase(heavy)]
-    models += [in_ase(argon(FixAtoms([0]))), in_ase(mixed)]
+    models += [in_ase(argon(FixAtoms([0]))), in_ase(mixed), in_openmm(repeatable=False)]
     assert len({json.dumps(model._settings()) for model in models}) == len(models)
 
 

@@ -52,8 +52,8 @@ def _check_shape(who: object, shape: tuple[int, ...], particles: int) -> None:
 class ExternalDynamics(Dynamics):
     """Inertial Langevin dynamics, with noise from each walker's own stream.
 
-    A subclass sets `_spread`, the standard deviation of each particle's Maxwell velocity, as a
-    column. Its methods take and give the arrays that the dynamics `carries`.
+    A subclass sets `_spread`, the standard deviation of each particle's Maxwell velocity, with a
+    row for each. Its methods take and give the arrays that the dynamics `carries`.
     """
 
     _spread: Array

@@ -32,6 +32,9 @@ class OpenMMDynamics(ExternalDynamics):
     OpenMM takes `substeps` BAOAB steps in each step of `dt`. `friction` is a rate. These may be
     `openmm.unit` quantities. `platform` is a name such as "CUDA", by default the fastest, and
     `properties` are that platform's. Later changes to `system` have no effect.
+
+    With `repeatable=False` OpenMM draws the noise, which saves a transfer at each substep. A seed
+    then no longer fixes the result.
     """
 
     _carries = ("x", "v")
@@ -44,6 +47,7 @@ class OpenMMDynamics(ExternalDynamics):
         friction: Any,
         dt: Any,
         substeps: int = 1,
+        repeatable: bool = True,
         platform: str | None = None,
         properties: Mapping[str, str] | None = None,
     ) -> None:
@@ -60,15 +64,15 @@ class OpenMMDynamics(ExternalDynamics):
                     "The system's CMMotionRemover counts steps, and walkers would share the count. "
                     "Call its setFrequency(1), or remove it."
                 )
-        masses = _masses(system)[:, None]
+        masses = np.repeat(_masses(system)[:, None], 3, axis=1)
         self._spread = np.sqrt(GAS_CONSTANT * self.temperature / np.where(masses, masses, np.inf))
-        self._constrained = system.getNumConstraints() > 0
+        self._constrained, self._repeatable = system.getNumConstraints() > 0, bool(repeatable)
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"system": self._engine.digest}
+        return super()._settings() | {"system": self._engine.digest, "repeatable": self._repeatable}
 
     def _integrator(self) -> Any:
-        """The scheme of LangevinMiddleIntegrator, with the noise given from outside.
+        """The scheme of LangevinMiddleIntegrator, with the noise, or its size, given from outside.
 
         OpenMM's own generator is reseeded only by rebuilding the Context, and by 32 bits at that.
         The first and the last kick are halved, which puts the velocities at the positions' time.
@@ -78,13 +82,14 @@ class OpenMMDynamics(ExternalDynamics):
         scheme.addGlobalVariable("tdmc_left", 0)
         scheme.addGlobalVariable("tdmc_damping", 1)
         share = f"select(tdmc_left*({self.substeps}-tdmc_left), 1, 0.5)"
+        noise = "tdmc_noise" if self._repeatable else "tdmc_noise*gaussian"
         scheme.addUpdateContextState()
         scheme.addComputePerDof("v", f"v + {share}*dt*f/m")
         if self._constrained:
             scheme.addConstrainVelocities()
         scheme.beginIfBlock("tdmc_left > 0")
         scheme.addComputePerDof("x", "x + dt/2*v")
-        scheme.addComputePerDof("v", "tdmc_damping*v + tdmc_noise")
+        scheme.addComputePerDof("v", f"tdmc_damping*v + {noise}")
         scheme.addComputePerDof("x", "x + dt/2*v")
         if self._constrained:
             scheme.addPerDofVariable("tdmc_free", 0)
@@ -108,17 +113,21 @@ class OpenMMDynamics(ExternalDynamics):
         return _read(context)
 
     def _move(self, walker: Array, dt: float, rng: np.random.Generator) -> Sequence[Array]:
-        context, integrator = self._load(*walker)
+        context, integrator = self._load(walker[0], walker[1])
         step = dt / self.substeps
-        noises = rng.standard_normal((self.substeps, *walker[0].shape))
-        noises *= self._spread * math.sqrt(-math.expm1(-2 * self.friction * step))
+        spread = self._spread * math.sqrt(-math.expm1(-2 * self.friction * step))
         integrator.setStepSize(step)
         integrator.setGlobalVariable(LEFT, self.substeps)
         integrator.setGlobalVariable(DAMPING, math.exp(-self.friction * step))
         try:
-            for noise in noises:
-                integrator.setPerDofVariable(NOISE, noise)
-                integrator.step(1)
+            if self._repeatable:
+                give, advance = integrator.setPerDofVariable, integrator.step
+                for noise in spread * rng.standard_normal((self.substeps, *spread.shape)):
+                    give(NOISE, noise)
+                    advance(1)
+            else:
+                integrator.setPerDofVariable(NOISE, spread)
+                integrator.step(self.substeps)
             integrator.step(1)  # the last half kick
             return _read(context)
         except require("openmm").OpenMMException as error:

@@ -90,6 +90,9 @@ class _Writer:
 
     def _index(self, rows: Any) -> dict[str, Any]:
         """Dates are stored by the CF conventions, so that xarray shows them as dates."""
+        if isinstance(rows, np.ndarray):  # plain times, which are not worth importing pandas for
+            self.variables["time"] = Variable(("time",), rows)
+            return {"name": None}
         import pandas as pd
 
         index = pd.Index(rows)
