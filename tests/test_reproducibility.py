@@ -9,6 +9,7 @@ from harness import python
 
 import tdmc
 from tdmc._cli.demos import cluster
+from tdmc._compiler import schedule
 from tdmc._engine.sums import Sums
 
 pytestmark = pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
@@ -37,6 +38,15 @@ JOBS = {
 def fingerprint(estimate):
     samples = None if estimate.samples is None else estimate.samples.tobytes()
     return estimate.value, estimate.stderr, estimate.walker_steps, samples
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_cutting_a_kernel_into_passes_changes_no_bit(job, monkeypatch):
+    found = []
+    for short in 0, 10**6:
+        monkeypatch.setattr(schedule, "SHORT", short)
+        found.append(fingerprint(JOBS[job]()))
+    assert found[0] == found[1]
 
 
 @pytest.mark.parametrize("job", JOBS)

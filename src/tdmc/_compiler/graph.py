@@ -43,6 +43,7 @@ class Graph:
         self.decide: Callable[[Node], bool] | None = None  # answers `if`; see trace.py
         self.path: Value = True  # where the line now running is reached
         self.requirements: list[tuple[Value, str]] = []
+        self.milestones: list[list[Value]] = []  # where a long kernel may be cut; see schedule.py
         self.operations_left = np.inf
 
     def node(self, op: str, *args: Value, kind: str = "real", detail: Hashable = None) -> Node:

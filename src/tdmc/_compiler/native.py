@@ -57,7 +57,7 @@ def _target(width: int) -> Any:
 def _lanes(program: Program, width: int, walkers: int) -> int:
     """A short program is one chain of waits. Several registers a value keep the processor busy."""
     length = len(program.instructions)
-    registers = 4 if length < 200 and walkers > 2 * width else 2 if length < 600 else 1
+    registers = 4 if length < 200 and walkers > 2 * width else 2 if length < 500 else 1
     return width * registers
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tdmc._compiler.graph import Node, Table, Value, ancestry, real
 
 DRAWS = {"uniform", "exponential", "normal_pair"}
+SHORT = 400  # nodes. A graph this small is given several registers a value instead of passes
 BOUNDS = {"minimum": "at_most", "maximum": "at_least"}  # cheaper, when the bound cannot be nan
 
 
@@ -30,7 +31,7 @@ class Program(NamedTuple):
 
 
 class _Scheduler:
-    def __init__(self, nodes: list[Node], result_rows: Mapping[int, int]) -> None:
+    def __init__(self, passes: list[list[Node]], result_rows: Mapping[int, int]) -> None:
         self.result_rows = result_rows
         self.positions: dict[Instruction, int] = {}
         self.of_node: dict[int, int] = {}
@@ -38,16 +39,12 @@ class _Scheduler:
         self.tables: dict[Table, int] = {}  # the instruction that gives each one's last index
         self.starts: list[tuple[int, Table]] = []
         self.fusable: set[int] = set()
-        self.divisors = Counter(_divisor(node) for node in nodes)
-        # Draws come first, in a pass of their own. Each is a long chain of waits, and a short loop
-        # lets the processor overlap the chains of successive walkers.
-        early = ancestry(node for node in nodes if node.op in DRAWS)
-        for node in early:
-            self.of_node[node.id] = self.translate(node)
-        if early:
-            self.add("new_pass")
-        for node in nodes:
-            if node.op != "call" and node.id not in self.of_node:
+        self.divisors = Counter(_divisor(node) for node in passes[-1])
+        for number, nodes in enumerate(passes):
+            fresh = [node for node in nodes if node.op != "call" and node.id not in self.of_node]
+            if fresh and self.of_node:
+                self.add("new_pass", detail=number)
+            for node in fresh:
                 self.of_node[node.id] = self.translate(node)
 
     def add(self, op: str, *args: int, detail: Any = None) -> int:
@@ -75,6 +72,15 @@ class _Scheduler:
             return self.add("multiply", self.operand(top), self.operand(1 / bottom))
         return self.add("divide", self.operand(top), self.operand(bottom))
 
+    def scale(self, node: Node) -> int:
+        """A chain of known factors, such as a derivative leaves, costs one multiplication."""
+        factor, rest = _factored(node)
+        while True:
+            more, inner = _factored(rest)
+            if inner is rest or not 1e-150 < abs(factor * more) < 1e150:
+                return self.add("multiply", self.operand(factor), self.operand(rest))
+            factor, rest = factor * more, inner
+
     def lookup(self, table: Table, index: int, shift: int) -> int:
         if table not in self.tables:
             self.tables[table] = self.operand(len(table.values) - 1.0 - table.reach)
@@ -85,6 +91,8 @@ class _Scheduler:
     def translate(self, node: Node) -> int:
         if node.op == "divide":
             return self.divide(node)
+        if node.op == "multiply" and not node.exact and _factored(node)[1] is not node:
+            return self.scale(node)
         if node.op == "result":
             row = self.result_rows[node.args[0].id] + node.detail
             return self.add("input", detail=(row, "real"))
@@ -111,6 +119,28 @@ class _Scheduler:
         if node.op in ("add", "subtract") and not node.exact:
             self.fusable.add(position)
         return position
+
+
+def _passes(nodes: list[Node], result_rows: Mapping[int, int]) -> list[list[Node]]:
+    """The nodes that are done by the end of each pass over the walkers.
+
+    A processor overlaps the waits of successive walkers only if the loop over them is short. So
+    the draws get a pass of their own, and in a long graph so does each of its `milestones`.
+    """
+    goals, needed = [[node for node in nodes if node.op in DRAWS]], {node.id for node in nodes}
+    for values in nodes[0].graph.milestones if len(nodes) > SHORT else ():
+        goals.append([value for value in values if isinstance(value, Node) and value.id in needed])
+    return [*(ancestry(goal, result_rows) for goal in goals), nodes]
+
+
+def _factored(node: Node) -> tuple[float, Node]:
+    """A known number, and the node that it multiplies: `node` itself if there is no such number."""
+    if node.op == "negative":
+        return -1.0, node.args[0]
+    for factor, rest in (node.args, node.args[::-1]) if node.op == "multiply" else ():
+        if not isinstance(factor, Node):
+            return factor, rest
+    return 1.0, node
 
 
 def _divisor(node: Node) -> int | None:
@@ -144,7 +174,8 @@ def schedule(
     `result_rows` says where each call to Python, by its node's id, has left its results.
     """
     values = [real(value) for value in outputs.values()]
-    scheduler = _Scheduler(ancestry([*values, valid], result_rows), result_rows)
+    nodes = ancestry([*values, valid], result_rows)
+    scheduler = _Scheduler(_passes(nodes, result_rows), result_rows)
     stores = tuple(zip(outputs, map(scheduler.operand, values), strict=True))
     check = (
         scheduler.operand(valid) if isinstance(valid, Node) else scheduler.add("flag", detail=valid)

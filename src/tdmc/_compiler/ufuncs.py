@@ -8,6 +8,7 @@ from tdmc._compiler.graph import (
     COMPARISONS,
     LOGIC,
     SPECIAL,
+    Node,
     UntraceableError,
     Value,
     apply,
@@ -19,7 +20,7 @@ from tdmc._compiler.graph import (
 )
 
 PRIMITIVES = {
-    *("subtract", "divide", "negative", "absolute", "sqrt", "copysign", "minimum", "maximum"),
+    *("subtract", "divide", "negative", "absolute", "sqrt", "copysign", "maximum"),
     *("floor", "ceil", "trunc", "rint", "fmod", "cbrt", "hypot"),
     *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p"),
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2"),
@@ -43,6 +44,12 @@ def _multiply(a: Value, b: Value) -> Value:
     if is_flag(a) and is_flag(b):
         return apply("logical_and", a, b)
     return power(a, 2) if a is b else apply("multiply", a, b)
+
+
+def _minimum(a: Value, b: Value) -> Value:
+    if all(isinstance(value, Node) and value.op == "sqrt" for value in (a, b)):
+        return apply("sqrt", _minimum(a.args[0], b.args[0]))  # the least distance needs one root
+    return apply("minimum", a, b)
 
 
 def _on_flags(name: str) -> Callable[..., Value]:
@@ -96,6 +103,7 @@ def _logit(p: Value) -> Value:
 RULES |= {
     "add": _add,
     "multiply": _multiply,
+    "minimum": _minimum,
     "power": power,
     "float_power": power,
     "square": lambda a: power(a, 2),

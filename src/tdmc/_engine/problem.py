@@ -162,6 +162,7 @@ class Problem:
             # Steering a walker that has ended would only add noise.
             outputs[IMPORTANCE] = where(moving, importance, walker.importance)
             gain = gain + (outputs[IMPORTANCE] - walker.importance)
+        recording.graph.milestones += [entries(state.x), [gain]]
         if self.controlled:
             outputs[EXCESS] = where(lost, -math.inf, walker.excess + gain)
         else:
