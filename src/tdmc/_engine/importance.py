@@ -95,10 +95,11 @@ class Importance:
     def at(self, *coordinates: ArrayLike, t: ArrayLike = 0.0) -> Any:
         """The log-importance at given coordinates and time. Arrays broadcast."""
         point = self._point([np.asarray(z, dtype=float) for z in coordinates], np.asarray(t))
-        flat = self.values.ravel()
-        return interpolate(
-            lambda index, shift: flat[index.astype(np.int64) + shift], self._grid, point
-        )
+        table, grid = self.values, self._grid
+        if self.times is not None and not np.ndim(t):  # one line of the table then serves them all
+            table = interpolate(lambda cell, shift: self.values[int(cell) + shift], grid[:1], [t])
+            grid, point = grid[1:], point[1:]
+        return interpolate(lambda index, shift: table.take(index.astype(int) + shift), grid, point)
 
     def __call__(self, x: Any, t: Any = 0.0) -> Any:
         """The log-importance of one state."""

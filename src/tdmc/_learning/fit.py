@@ -6,7 +6,7 @@ near each point of a grid, working back from the horizon, or over and over if th
 
 import itertools
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import linalg, sparse
@@ -37,7 +37,8 @@ class Grid:
         self.shape = tuple(map(len, self.axes))
         self.size = int(np.prod(self.shape))
         spacings = np.array([axis[1] - axis[0] for axis in self.axes])
-        self._drops = STEEPEST * spacings / np.maximum(strides, 1e-3 * spacings)
+        drops = STEEPEST * spacings / np.maximum(strides, 1e-3 * spacings)
+        self._ramps = [drop * np.arange(n) for drop, n in zip(drops, self.shape, strict=True)]
         self._penalty = _banded(STIFFNESS * self._roughness(2) + TENSION * self._roughness(1))
 
     def _roughness(self, order: int) -> sparse.sparray:
@@ -79,22 +80,20 @@ class Grid:
         A pilot that misses a rare move sees no chance at all. Walkers must not be killed for that.
         """
         raised = values.reshape(self.shape)
-        for axis, drop in enumerate(self._drops):
-            ramp = drop * np.arange(self.shape[axis])
-            line = np.moveaxis(raised, axis, -1)
+        for axis, ramp in enumerate(self._ramps):
+            line = raised.swapaxes(axis, -1)
             from_below = np.maximum.accumulate(line + ramp, axis=-1) - ramp
             from_above = np.maximum.accumulate((line - ramp)[..., ::-1], axis=-1)[..., ::-1] + ramp
-            raised = np.moveaxis(np.maximum(from_below, from_above), -1, axis)
+            raised = np.maximum(from_below, from_above).swapaxes(axis, -1)
         return np.where(counts < VOUCHED, raised.ravel(), values)
 
     def smoother(self, counts: Array) -> Callable[[Array], Array]:
         """Whittaker's smoother: it follows knots that have many samples, and bridges the rest."""
         system = self._penalty.copy()
         system[0] += counts + 1e-9
-        factor = linalg.cholesky_banded(system, lower=True, check_finite=False), True
-        return lambda values: linalg.cho_solve_banded(
-            factor, counts * values + 1e-9 * values.min(), check_finite=False
-        )
+        factor = linalg.cholesky_banded(system, lower=True, check_finite=False)
+        solve = partial(linalg.lapack.dpbtrs, factor, lower=True)  # cho_solve_banded is far slower
+        return lambda values: solve(counts * values + 1e-9 * values.min())[0]
 
 
 def _axis(values: Array, traffic: Array, count: int) -> Array:
@@ -157,10 +156,14 @@ def _step_back(
     # The last slice has nothing after it, so its own h must do for the copies removed within it.
     values, elapsed = (np.full(grid.size, floor), 0) if later is None else (later, piece.elapsed)
     from_later = elapsed * (to_ends @ values)
+    cut_short = np.any(elapsed < 1)  # if no copy was, the targets stay as they are
     for attempt in range(rounds := 12 if later is None else 4):
-        carried = piece.shares * np.exp(from_later + (1 - elapsed) * (to_ends @ values))
-        targets = piece.scored + np.bincount(piece.parents, carried, len(weights)) + np.exp(floor)
-        wanted = to_knots @ (weights * targets) + TINY
+        if attempt == 0 or cut_short:
+            carried = piece.shares * np.exp(from_later + (1 - elapsed) * (to_ends @ values))
+            targets = (
+                piece.scored + np.bincount(piece.parents, carried, len(weights)) + np.exp(floor)
+            )
+            wanted = to_knots @ (weights * targets) + TINY
         found = to_knots @ (weights * np.exp(to_starts @ values)) + TINY
         if attempt == 0 or later is None:
             evidence = _effective(to_knots, weights * np.maximum(targets - 3 * np.exp(floor), 0))
@@ -168,11 +171,11 @@ def _step_back(
             smooth = grid.smoother(counts)
         if attempt < rounds - 1:
             values = smooth(
-                grid.without_cliffs(np.clip(values + np.log(wanted / found), floor, 0), evidence)
+                grid.without_cliffs((values + np.log(wanted / found)).clip(floor, 0), evidence)
             )
         else:
             values = values + np.log(wanted / found) * counts / (counts + DOUBT)
-        values = grid.without_cliffs(np.clip(values, floor, 0), evidence)
+        values = grid.without_cliffs(values.clip(floor, 0), evidence)
     excess = weights @ np.exp(to_starts @ values) / (weights @ targets)
     return np.clip(values - np.log(excess), floor, 0), counts
 
