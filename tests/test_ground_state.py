@@ -11,7 +11,7 @@ from systems import SYSTEMS, norm
 
 import tdmc
 from tdmc import units
-from tdmc._jobs.quantum.replica import frames_stood_for
+from tdmc._jobs.quantum import records
 from tdmc._statistics import series
 
 
@@ -63,7 +63,7 @@ def test_averages_under_psi_and_psi_squared_and_the_density(tmp_path):
 
 
 def test_a_long_run_keeps_few_frames_and_they_stand_for_all():
-    counts = np.array([frames_stood_for(number) for number in range(1 << 16)])
+    counts = records.stood_for(np.arange(1 << 16))
     assert counts.sum() == len(counts)
     assert np.count_nonzero(counts) == 4096 + 4 * 2048
 
@@ -144,6 +144,20 @@ def test_tickets_under_hard_feedback_are_biased_and_warn(walkers, dt, duration, 
     with pytest.warns(tdmc.AccuracyWarning, match="Tickets are biased"):
         found = small_population(tdmc.Branching(every=1), walkers, dt, duration).uncorrected_energy
     assert_agrees(found.value, math.hypot(found.stderr, its_error), biased, precision=0.005)
+
+
+def test_a_thinned_history_loses_nothing_from_its_totals_however_it_is_cut():
+    lines = np.random.default_rng(0).random((20_000, 8))
+    whole, totals = records.condense(lines, 0, True, np.zeros(3))
+    early, so_far = records.condense(lines[:9001], 0, True, np.zeros(3))
+    late, so_far = records.condense(lines[9001:], 9001, True, so_far)
+    np.testing.assert_array_equal(so_far, totals)
+    for name, values in whole.items():
+        np.testing.assert_array_equal(np.concatenate([early[name], late[name]]), values)
+    history = records.History(**whole, averages=None, kept=None, extents=None)
+    assert len(history.levels) < 9000
+    rejected = history.rates_since(17_003, totals)[records.REJECTED]
+    assert rejected == pytest.approx(1 - lines[17_000:, records.ACCEPTANCE].mean())
 
 
 def test_threads_change_no_bit():

@@ -10,7 +10,6 @@ import numpy as np
 from tdmc._cli import common
 from tdmc._files.results import result_in
 from tdmc._jobs.filtering.engine import LOG_LIKELIHOOD
-from tdmc._jobs.quantum.replica import ENERGY
 from tdmc._statistics.estimate import with_error
 from tdmc._statistics.independent import summarise
 from tdmc._storage import netcdf
@@ -54,13 +53,12 @@ def _so_far(contents: Contents) -> tuple[str, tuple[str, str, list[tuple[Any, An
         figures = with_error(summary.mean[0], summary.stderr[0] if summary.effective[0] else np.inf)
         curve = counts, np.cumsum(samples) / counts
         return f"So far: {figures}, from {len(samples):,} families", ("families", "mean", [curve])
-    traces = [entry["records"] for entry in journal.values() if len(entry.get("records", ()))]
-    if traces and job == "ground_state":
-        recent = np.mean([trace[len(trace) // 2 :, ENERGY].mean() for trace in traces])
-        curves = [(np.arange(len(trace)), trace[:, ENERGY]) for trace in traces]
+    if traces := [entry["energies"] for entry in journal.values() if "energies" in entry]:
+        recent = np.mean([trace[len(trace) // 2 :].mean() for trace in traces])
+        curves = [(np.arange(len(trace)), trace) for trace in traces]
         return f"So far: a mean energy of {recent:.6g}, uncorrected", ("step", "energy", curves)
-    if traces:
-        totals = np.cumsum(traces[0][:, LOG_LIKELIHOOD])
+    if "records" in journal.get("track", {}):
+        totals = np.cumsum(journal["track"]["records"][:, LOG_LIKELIHOOD])
         text = f"So far: log-likelihood {totals[-1]:.2f}, after {len(totals):,} rows"
         return text, ("row", "log-likelihood", [(np.arange(len(totals)), totals)])
     return "No estimate yet", ("", "no estimate yet", [])

@@ -3,6 +3,8 @@
 import contextlib
 import copy
 import inspect
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from functools import partial, update_wrapper
 from pathlib import Path
@@ -125,6 +127,12 @@ def named_functions(observables: Mapping[str, Any] | None) -> dict[str, ModelFun
         str(name): ModelFunction(f"observables[{name!r}]", function)
         for name, function in (observables or {}).items()
     }
+
+
+def columns(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, slice]:
+    """Where each named result lies, when all are flattened and set side by side."""
+    bounds = itertools.pairwise(itertools.accumulate(map(math.prod, shapes.values()), initial=0))
+    return {name: slice(*ends) for name, ends in zip(shapes, bounds, strict=True)}
 
 
 def place(time: Any, state: Any) -> str:

@@ -16,9 +16,8 @@ from tdmc._engine.problem import Problem
 from tdmc._engine.threads import Task, as_they_end, thread_count
 from tdmc._errors import Error, InputError
 
-_worker = (
-    threading.local()
-)  # each thread has its own copy of a model, whose engine may not be shared
+# Each thread has its own copy of a model, whose engine may not be shared.
+_worker = threading.local()
 
 
 def as_executor(given: Any) -> Executor | None:
@@ -41,9 +40,8 @@ def _dumps(thing: object) -> bytes:
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, obj: object) -> Any:
-            if isinstance(
-                obj, CodeType
-            ):  # cloudpickle drops the file's name, which tracebacks need
+            # cloudpickle drops the file's name, which tracebacks need.
+            if isinstance(obj, CodeType):
                 return marshal.loads, (marshal.dumps(obj),)
             return super().reducer_override(obj)
 

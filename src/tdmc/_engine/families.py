@@ -151,10 +151,8 @@ class Stack:
 
     def settle(self) -> None:
         """Meet the pending fates, and move no one. The finished must have room."""
-        while (
-            self._handle(_meet_fates(self.block, self.lists, self.finished, self.born, self.tally))
-            == NO_ROOM
-        ):
+        fates = self.lists, self.finished, self.born, self.tally
+        while self._handle(_meet_fates(self.block, *fates)) == NO_ROOM:
             pass
 
     def replace(self, copies: Array) -> None:

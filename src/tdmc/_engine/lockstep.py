@@ -283,10 +283,8 @@ class Population:
 
     def copy(self) -> "Population":
         twin = copy.copy(self)
-        twin.block, used = (
-            new_block(len(self.block) * TILE, self.block.shape[1]),
-            -(-self.count // TILE),
-        )
+        twin.block = new_block(len(self.block) * TILE, self.block.shape[1])
+        used = -(-self.count // TILE)
         twin.block[:used] = self.block[:used]
         twin.stream, twin.tally = self.stream.copy(), self.tally.copy()
         return twin

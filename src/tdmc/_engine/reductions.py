@@ -46,10 +46,8 @@ def _reduce(
 ) -> Any:
     """`args` starts with the block and ends with the count. `terms(load)` gives a tile's terms."""
     block, count = context.make_array(signature.args[0])(context, builder, args[0]), args[-1]
-    rows, data = (
-        builder.extract_value(block.shape, 1),
-        builder.bitcast(block.data, _VECTOR.as_pointer()),
-    )
+    rows = builder.extract_value(block.shape, 1)
+    data = builder.bitcast(block.data, _VECTOR.as_pointer())
     neutral = [ir.Constant(_VECTOR, [value] * TILE) for _, value in rules]
     running = [cgutils.alloca_once_value(builder, value) for value in neutral]
     tiles = builder.udiv(builder.add(count, _INT(TILE - 1)), _INT(TILE))

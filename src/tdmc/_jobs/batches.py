@@ -107,10 +107,11 @@ def run_families(
                 size = len(batch.samples)
                 batches.store(batch.first, batch.samples)
                 batches.seconds_each = seconds / size + 1e-9
-                index = [[batch.first, size, batch.walker_steps]]
-                run.checkpoint.put(
-                    batches.name, {"batches": index, "samples": batch.samples}, append=True
-                )
+                entry = {
+                    "batches": [[batch.first, size, batch.walker_steps]],
+                    "samples": batch.samples,
+                }
+                run.checkpoint.put(batches.name, entry, growing=entry.keys())
                 if run.executor is not None:
                     report(size, batch.walker_steps)
     except OutOfBudgetError:

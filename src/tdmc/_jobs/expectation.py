@@ -19,7 +19,7 @@ from tdmc._engine.problem import Problem, Walker
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError, PopulationError, whole
 from tdmc._jobs.batches import run_families
-from tdmc._jobs.legs import Course, run_legs
+from tdmc._jobs.legs import Course, replica_count, run_legs
 from tdmc._jobs.run import Run, Seed
 from tdmc._statistics.estimate import Estimate, Path
 from tdmc._statistics.independent import FEW_FAMILIES, distrust, ratio, summarise
@@ -103,14 +103,9 @@ def expectation(
     fixed = {
         "horizon": float(horizon),
         "normalize": bool(normalize),
-        **problem.importance_settings(),
-    }
+    } | problem.importance_settings()
     if normalize:
-        count = (
-            min(REPLICAS, max(walkers // 2, 1)) if replicas is None else whole("replicas", replicas)
-        )
-        if count > walkers:
-            raise InputError(f"{walkers} walkers cannot be split into {count} replicas.")
+        count = replica_count(replicas, min(REPLICAS, max(walkers // 2, 1)), walkers, least=1)
         with run.describe("expectation", fixed | {"walkers": walkers, "replicas": count}):
             return run.finish(_controlled(run, problem, walkers, count))
     with run.describe("expectation", fixed, walkers=walkers):

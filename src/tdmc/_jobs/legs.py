@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from tdmc._engine.lockstep import STEP, STEPS
 from tdmc._engine.problem import Problem
 from tdmc._engine.threads import Report, Task
-from tdmc._errors import FileError
+from tdmc._errors import FileError, InputError, whole
 from tdmc._jobs.run import Run
+from tdmc._storage.checkpoint import extended, joined
 from tdmc._storage.netcdf import Entry
 
 # (the problem, the state so far, the step to end at, whether to pause, whom to tell) -> a new state
@@ -23,6 +22,14 @@ Leg = Callable[..., Entry]
 class Course:
     leg: Leg
     steps: int
+
+
+def replica_count(given: int | None, default: int, walkers: int, *, least: int) -> int:
+    """Each needs at `least` so many of the walkers."""
+    count = default if given is None else whole("replicas", given)
+    if least * count > walkers:
+        raise InputError(f"{walkers} walkers cannot be split into {count} replicas.")
+    return count
 
 
 def _leg(
@@ -56,6 +63,7 @@ def run_legs(
             _count(state, STEP) < courses[name].steps and len(state["walkers"]) > 0
         )
 
+    pieces = {name: [state] if state else [] for name, state in states.items()}
     waiting = deque(filter(unfinished, courses))
     run.bar.restart("Steps", sum(course.steps for course in courses.values()))
     run.bar.advance(sum(_count(state, STEP) for state in states.values()))
@@ -69,14 +77,12 @@ def run_legs(
 
     with run.results(problem, tasks(), run.bar.advance, len(courses)) as results:
         for name, state in results:
-            before = states[name]
-            if before is not None:
-                state |= {key: np.concatenate([before[key], state[key]]) for key in logs}
-            states[name] = state
-            run.checkpoint.put(name, state)
+            before, states[name] = states[name], state
+            pieces[name] = extended(pieces[name], state, logs)
+            run.checkpoint.put(name, state, growing=logs)
             if run.executor is not None:
                 run.bar.advance(_count(state, STEP) - _count(before, STEP))
             if unfinished(name):
                 waiting.append(name)
     run.walker_steps += sum(_count(state, STEPS) for state in states.values())
-    return [state for state in states.values() if state is not None]
+    return [joined(pieces.pop(name)) for name in courses]

@@ -247,15 +247,9 @@ def _lengthen(run: Run, steered: Event, goal: Goal, length: float) -> Sampled:
         latest = sample(run, window, run.key(STAGES, stage, 0), Goal(FAMILIES))
         if not latest.converged:
             break
-        result, (error, effective) = (
-            Sampled(latest.samples, latest.walker_steps, False),
-            _precision(latest.samples),
-        )
-        growth = (
-            min(goal.first(run).shortfall(FAMILIES, error, effective) / 3, 8)
-            if heights.size > 32
-            else 1
-        )
+        result = replace(latest, converged=False)
+        shortfall = goal.first(run).shortfall(FAMILIES, *_precision(latest.samples))
+        growth = min(shortfall / 3, 8) if heights.size > 32 else 1
         affordable = run.affordable() / max(latest.walker_steps, 1) / 4
         if min(growth, affordable) < 2:
             # Fresh families, since the window was chosen in the light of the last ones.

@@ -12,6 +12,7 @@ import numpy as np
 
 from tdmc._compiler.arrays import Array
 from tdmc._dynamics.base import Dynamics
+from tdmc._dynamics.function import columns
 from tdmc._dynamics.model import Model
 from tdmc._engine import genealogy
 from tdmc._engine.families import MAX_POPULATION
@@ -90,11 +91,8 @@ def probability(
     learner = None if coordinate is None else Learner(run, event, coordinate)
     problem = event if log_importance is None else event.steered_by(log_importance)
     problem.compile()
-    fixed = {
-        "horizon": None if horizon is None else float(horizon),
-        **problem.importance_settings(),
-    }
-    fixed["observables"] = list(event.observables)
+    fixed: dict[str, Any] = {"horizon": None if horizon is None else float(horizon)}
+    fixed |= problem.importance_settings() | {"observables": list(event.observables)}
     with run.describe("probability", fixed, **goal.settings()):
         learned = Learned() if learner is None else learner.learn(goal)
         if learned.importance is not None:
@@ -177,13 +175,13 @@ def _estimate(
 
 def _conditional(estimate: Estimate, event: Event, samples: Array) -> dict[str, Estimate]:
     """Each observable's sum over the event's, with the error of the linearised ratio."""
-    results, column = {}, 1
-    for name, shape in event.shapes.items():
-        columns, column = samples[:, column : column + math.prod(shape)], column + math.prod(shape)
+    results = {}
+    for name, part in columns(event.shapes).items():
+        sums, shape = samples[:, 1:][:, part], event.shapes[name]
         value, stderr = np.full(shape, math.nan), np.full(shape, math.inf)
         if estimate.value > 0:
-            value = columns.mean(axis=0) / estimate.value
-            stderr = summarise(columns - value * samples[:, :1]).stderr / estimate.value
+            value = sums.mean(axis=0) / estimate.value
+            stderr = summarise(sums - value * samples[:, :1]).stderr / estimate.value
         results[name] = replace(
             estimate,
             value=value.reshape(shape)[()],

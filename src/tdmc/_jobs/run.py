@@ -53,10 +53,8 @@ class Run:
             self.workers = capacity(self.executor)
         self.checkpoint, self.latest = Checkpoint(checkpoint, self._status), ""
         self.model.probing = checkpoint is not None
-        self.entropy, self.seed = (
-            _entropy(rng),
-            int(rng) if isinstance(rng, int | np.integer) else None,
-        )
+        self.entropy = _entropy(rng)
+        self.seed = int(rng) if isinstance(rng, int | np.integer) else None
         if rng is None and self.checkpoint.saved is not None:
             self.entropy = self.checkpoint.saved.notes["identity"]["rng"]["entropy"]
         self._most_steps = _budget("max_walker_steps", max_walker_steps)

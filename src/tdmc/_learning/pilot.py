@@ -215,10 +215,8 @@ class Pilot:
         history = [(0, -np.inf)]
         for _ in self._slices(most_slices):
             history.append((self.step, self.log_scored))
-            if (
-                self.log_scored
-                < max(log for step, log in history if 3 * step <= 2 * self.step) + 0.1
-            ):
+            earlier = max(log for step, log in history if 3 * step <= 2 * self.step)
+            if self.log_scored < earlier + 0.1:
                 return
 
     def run_steadily(self, duration: int, most_slices: int) -> int:
@@ -236,9 +234,8 @@ class Pilot:
         A coordinate that jitters, as an energy does, would otherwise force it at every step. That
         is slow, and cuts walkers off before they have shown where they are going.
         """
-        dwell = np.zeros(
-            int(-self.log_scored) + 2
-        )  # the steps that paths to it spend at each level
+        # The steps that paths to the event spend at each level.
+        dwell = np.zeros(int(-self.log_scored) + 2)
         for piece in self.slices:
             logs = importance.at(*piece.starts.T, t=self.problem.model.dynamics._time(piece.step))
             traffic = piece.steps * np.exp(piece.log_weights + logs - self.log_scored)

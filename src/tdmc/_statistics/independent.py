@@ -10,9 +10,8 @@ from tdmc._compiler.arrays import Array
 
 BLOCK = 1 << 15  # samples at a time, so that no temporary array is as large as the samples
 FEW_FAMILIES = 30
-HEAVY_TAIL = (
-    0.7  # above 0.5 the variance is infinite; Vehtari et al. find 0.7 to be the practical limit
-)
+# Above 0.5 the variance is infinite. Vehtari et al. find 0.7 to be the practical limit.
+HEAVY_TAIL = 0.7
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +65,18 @@ def read(path: FilePath) -> Contents:
     return contents
 
 
+def extended(pieces: list[Entry], entry: Entry, growing: Collection[str]) -> list[Entry]:
+    """An entry in pieces, with its `growing` arrays added to and its others replaced."""
+    if not growing or not pieces:
+        return [entry]
+    return [*pieces[:-1], {key: pieces[-1][key] for key in growing}, entry]
+
+
+def joined(pieces: list[Entry]) -> Entry:
+    growing = pieces[0] if len(pieces) > 1 else ()
+    return pieces[-1] | {key: np.concatenate([piece[key] for piece in pieces]) for key in growing}
+
+
 class Checkpoint:
     """With no path it keeps nothing. `status` tells a reader how far the job has got."""
 
@@ -82,16 +94,12 @@ class Checkpoint:
         self._old_handler: Any = None
 
     def get(self, name: str) -> Entry | None:
-        pieces = self._entries.get(name)
-        if not pieces or len(pieces) == 1:
-            return pieces[0] if pieces else None
-        return {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
+        return joined(self._entries[name]) if name in self._entries else None
 
-    def put(self, name: str, entry: Mapping[str, Any], *, append: bool = False) -> None:
+    def put(self, name: str, entry: Mapping[str, Any], *, growing: Collection[str] = ()) -> None:
         if self.path is not None:
-            self._has_news = True
-            earlier = self._entries.get(name, []) if append else []
-            self._entries[name] = [*earlier, {key: np.asarray(a) for key, a in entry.items()}]
+            arrays, self._has_news = {key: np.asarray(a) for key, a in entry.items()}, True
+            self._entries[name] = extended(self._entries.get(name, []), arrays, growing)
 
     def claim(self, identity: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
         """Refuse a file from another run."""
@@ -144,7 +152,7 @@ class Checkpoint:
         assert self.path is not None
         contents = Contents({}) if result is None else result._contents()
         contents.notes |= self.notes | {"status": self._status() | {"saved": time.time()}}
-        contents.journal = {name: self.get(name) or {} for name in list(self._entries)}
+        contents.journal = {name: joined(pieces) for name, pieces in list(self._entries.items())}
         netcdf.write(self.path, contents)
 
 

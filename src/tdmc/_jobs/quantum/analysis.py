@@ -12,19 +12,8 @@ import numpy as np
 from tdmc._compiler.arrays import Array
 from tdmc._engine.lockstep import TRAP
 from tdmc._jobs.quantum.diffusion import DT
-from tdmc._jobs.quantum.replica import (
-    ACCEPTANCE,
-    ENERGY,
-    GROWTH,
-    LAGS,
-    LIMITED,
-    LOG_SIZE,
-    OLDEST,
-    SPREAD,
-    WALLED,
-    Replica,
-    frames_stood_for,
-)
+from tdmc._jobs.quantum.records import CUT, LOST, REJECTED, History, stood_for
+from tdmc._jobs.quantum.replica import LAGS, Replica
 from tdmc._statistics import series
 from tdmc._statistics.series import Mean
 
@@ -53,12 +42,18 @@ def _weights(log_sizes: Array, ends: Array, window: int) -> Array:
     return np.asarray(np.exp(logs - logs.max()))
 
 
-def analyse(replicas: list[Replica], free_to_move: bool, doubt: Callable[[str], None]) -> Analysis:
+def analyse(
+    replicas: list[Replica],
+    histories: list[History],
+    free_to_move: bool,
+    doubt: Callable[[str], None],
+) -> Analysis:
     guided, dt = replicas[0].problem.guided, float(replicas[0].told[DT])
-    records = np.stack([replica.records[: replica.step] for replica in replicas]).transpose(2, 0, 1)
-    trace, steps = records[ENERGY if guided else GROWTH], records.shape[2]
-    for replica in replicas:
-        _refuse_shallow_hole(replica)
+    trace = np.array([history.energies for history in histories])
+    log_sizes, steps = np.array([history.log_sizes for history in histories]), trace.shape[1]
+    for replica, history in zip(replicas, histories, strict=True):
+        if _fell_into_a_hole(history, dt):
+            raise replica.hole()
 
     def energy(first: int, weights: Array | None = None) -> Mean:
         if guided:
@@ -74,10 +69,11 @@ def analyse(replicas: list[Replica], free_to_move: bool, doubt: Callable[[str], 
     window = wanted = int(min(max(4 * rough.memory, 2 * rough.reach), steps // 4))
     settled = max(settled, min(window + 1, steps - 1))
     ends = np.arange(settled, steps) - (not guided)  # a growth factor brings its own step's weight
-    while window and np.log(_weights(records[LOG_SIZE], ends, window) + 1e-300).var() > 1:
+    while window and np.log(_weights(log_sizes, ends, window) + 1e-300).var() > 1:
         window = window * 2 // 3
-    corrected = energy(settled, _weights(records[LOG_SIZE], ends, window))
-    effect = float(np.mean(records[ENERGY, :, settled:] - records[LIMITED, :, settled:]))
+    corrected = energy(settled, _weights(log_sizes, ends, window))
+    pairs = zip(histories, replicas, strict=True)
+    rates = np.mean([past.rates_since(settled, replica.totals) for past, replica in pairs], axis=0)
 
     at = f"At dt={dt:g}"
     stretches = trace[:, settled:].size / rough.memory
@@ -94,13 +90,14 @@ def analyse(replicas: list[Replica], free_to_move: bool, doubt: Callable[[str], 
             f"{at} the population is too small for its bias to be corrected. Use more walkers, "
             "fewer replicas, or a trial function."
         )
-    if records[OLDEST].max() >= STUCK or records[ACCEPTANCE, :, settled:].mean() < 0.9:
+    oldest = max(replica.oldest for replica in replicas)
+    if oldest >= STUCK or rates[REJECTED] > 0.1:
         doubt(
-            f"{at} walkers stick: {1 - records[ACCEPTANCE].mean():.1%} of moves are rejected, "
-            f"up to {records[OLDEST].max():.0f} in a row. "
+            f"{at} walkers stick: {rates[REJECTED]:.1%} of moves are rejected, up to {oldest:.0f} "
+            "in a row. "
             "Use a smaller dt, or a smoother trial function."
         )
-    if _drift_apart(replicas, free_to_move):
+    if _drift_apart(histories, free_to_move):
         doubt(
             f"{at} the walkers keep drifting apart, so the system may be unbound or dissociating. "
             "If it is bound, use a longer duration."
@@ -108,30 +105,35 @@ def analyse(replicas: list[Replica], free_to_move: bool, doubt: Callable[[str], 
     if any(replica.population.trapped for replica in replicas):
         doubt(TRAP)
     averages = _observables(
-        replicas, records[LOG_SIZE], settled, window, lambda text: doubt(f"{at} {text}")
+        histories, replicas[0].frame, log_sizes, settled, window, lambda text: doubt(f"{at} {text}")
     )
-    walled = bool(records[WALLED, :, settled:].any())
+    walled, effect = bool(rates[LOST]), float(rates[CUT])
     return Analysis(
         dt, corrected, energy(settled), trace.mean(axis=0), settled, walled, effect, *averages
     )
 
 
-def _refuse_shallow_hole(replica: Replica) -> None:
+def _fell_into_a_hole(history: History, dt: float) -> bool:
     """It shows as a fall of the energy far beyond its spread, once it had stopped falling."""
-    energy, spread = replica.records[: replica.step, [ENERGY, SPREAD]].T
-    final, first = np.median(energy[-len(energy) // 20 :]), 8
-    while 2 * first < len(energy):
-        early, late = map(np.median, np.array_split(energy[first : 2 * first], 2))
-        width = np.median(spread[first : 2 * first])
-        settled = first * replica.told[DT] * width > 0.5 and abs(late - early) < width / 4
+    steps, last, first = history.kept_steps, len(history.energies), 8
+
+    def between(low: int, high: int) -> Array:
+        return np.asarray(history.levels[slice(*np.searchsorted(steps, [low, high]))].T)
+
+    final = np.median(between(last * 19 // 20, last)[0])
+    while 2 * first < last:
+        energy, spread = between(first, 2 * first)
+        (early, late), width = map(np.median, np.array_split(energy, 2)), np.median(spread)
+        settled = first * dt * width > 0.5 and abs(late - early) < width / 4
         if (settled or late - early > width / 8) and late - final > 5 * width:
-            raise replica.hole()
+            return True
         first = first * 3 // 2
+    return False
 
 
-def _drift_apart(replicas: list[Replica], free_to_move: bool) -> bool:
+def _drift_apart(histories: list[History], free_to_move: bool) -> bool:
     """Whether the squared size goes on growing to the end, as it does under free diffusion."""
-    sizes = np.mean([replica.sizes for replica in replicas], axis=0).reshape(-1, 3)
+    sizes = np.mean([history.extents for history in histories], axis=0)
     if len(sizes) < 8:
         return False
     quarter = np.ceil(4 * sizes[:, 0] / sizes[-1, 0])
@@ -142,21 +144,21 @@ def _drift_apart(replicas: list[Replica], free_to_move: bool) -> bool:
 
 
 def _observables(
-    replicas: list[Replica],
+    histories: list[History],
+    frame: int,
     log_sizes: Array,
     settled: int,
     window: int,
     doubt: Callable[[str], None],
 ) -> tuple[list[Mean], list[Mean], Array, Array]:
-    frame, width = replicas[0].frame, replicas[0].seen.shape[2]
-    frames = len(replicas[0].averages)
+    frames, _, width = histories[0].averages.shape
     first = LAGS + (-(-max(settled, window + 1) // frame) if frame else 0)
     if frames - first < 8:
         if frame:
             doubt(f"the run is too short for any average under psi^2. {LONGER}")
         unknown = [Mean(np.nan, np.inf, 1.0, 1.0, 1)] * width
         return unknown, unknown, np.zeros((0, width)), np.zeros(0)
-    averages = np.array([replica.averages for replica in replicas]).transpose(3, 2, 0, 1)
+    averages = np.array([history.averages for history in histories]).transpose(3, 2, 0, 1)
     first = max(first, *(LAGS + series.settling(component[0]) for component in averages))
     first = min(first, frames - 8)
     ends = frame * np.arange(first + 1, frames + 1) - 1
@@ -168,7 +170,7 @@ def _observables(
 
     pure, mixed = at_lag(LAGS), at_lag(0)
     if any(
-        mean.stderr and ends.size * len(replicas) < INDEPENDENT_STRETCHES * mean.memory
+        mean.stderr and ends.size * len(histories) < INDEPENDENT_STRETCHES * mean.memory
         for mean in pure
     ):
         doubt(f"the run is too short to trust the error bars of the observables. {LONGER}")
@@ -183,8 +185,8 @@ def _observables(
                 f"averages. {LONGER}"
             )
             break
-    counts = np.array([frames_stood_for(number) for number in range(frames)])
-    kept = np.array([replica.kept[np.count_nonzero(counts[:first]) :] for replica in replicas])
+    counts = stood_for(np.arange(frames))
+    kept = np.array([history.kept[np.count_nonzero(counts[:first]) :] for history in histories])
     weights = _weights(log_sizes, ends, window + LAGS * frame) * counts[first:]
     weights = np.repeat(weights[:, counts[first:] > 0].ravel(), kept.shape[2])
     return pure, mixed, kept.reshape(-1, width), weights / weights.sum()

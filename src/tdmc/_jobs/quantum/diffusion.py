@@ -150,10 +150,8 @@ class GuidedDiffusion(Diffusion):
     def _energy(self, recording: Recording, state: State, kinetic: Value, wanted: Value) -> Value:
         energy = kinetic + self._potential(recording, state, wanted)
         holds = apply("logical_or", abs(energy) < math.inf, apply("logical_not", wanted))
-        who, cure = (
-            f"The local energy of {self.trial}",
-            "It must be smooth, and 0 where the potential is infinite",
-        )
+        who = f"The local energy of {self.trial}"
+        cure = "It must be smooth, and 0 where the potential is infinite"
         recording.check(holds, who, "is not finite", state, cure)
         return energy
 

@@ -13,17 +13,19 @@ from numpy.typing import ArrayLike
 
 from tdmc._compiler.arrays import Array
 from tdmc._compiler.kernel import read, write
+from tdmc._dynamics.function import columns
 from tdmc._dynamics.model import attempt
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.problem import Readout
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._engine.walkers import STATE
 from tdmc._errors import InputError, positive, whole
-from tdmc._jobs.legs import Course, run_legs
+from tdmc._jobs.legs import Course, replica_count, run_legs
 from tdmc._jobs.quantum import scales
 from tdmc._jobs.quantum.analysis import Analysis, analyse
 from tdmc._jobs.quantum.diffusion import Diffusion, GuidedDiffusion
-from tdmc._jobs.quantum.replica import LOGS, Replica, step_numbers
+from tdmc._jobs.quantum.records import LOGS, History
+from tdmc._jobs.quantum.replica import Replica, step_numbers
 from tdmc._jobs.quantum.results import GroundState
 from tdmc._jobs.run import Run, Seed
 from tdmc._statistics.estimate import Estimate
@@ -66,11 +68,7 @@ def ground_state(
     given = potential, start, masses, observables, as_branching(branching, controlled=True)
     problem = Diffusion(*given) if trial is None else GuidedDiffusion(trial, *given)
     walkers, steps = whole("walkers", walkers, least=2), _time_steps(dt)
-    count = (
-        max(walkers // WALKERS_PER_REPLICA, 1) if replicas is None else whole("replicas", replicas)
-    )
-    if 2 * count > walkers:
-        raise InputError(f"{walkers} walkers cannot be split into {count} replicas.")
+    count = replica_count(replicas, max(walkers // WALKERS_PER_REPLICA, 1), walkers, least=2)
     duration = None if duration is None else positive("duration", duration)
     run = Run(
         problem,
@@ -99,10 +97,9 @@ def ground_state(
             leg = partial(_leg, (*beginning, math.ceil(found.relaxation / step)))
             # The duration says only how long to sample, so it need not be a whole number of steps.
             courses[f"replica_{rung}_{k}"] = Course(leg, math.ceil(duration / step - 1e-9))
-        done = [Replica.resume(problem, state) for state in run_legs(run, problem, courses, LOGS)]
-        free = _free_to_move(done[0])
+        states = run_legs(run, problem, courses, LOGS)
         analyses = [
-            analyse(done[k : k + count], free, run.doubt) for k in range(0, len(done), count)
+            _analysed(run, problem, states[k : k + count]) for k in range(0, len(states), count)
         ]
         if len(steps) > 1:
             return run.finish(_extrapolated(run, problem, analyses))
@@ -112,6 +109,11 @@ def ground_state(
 def _leg(beginning: Any, problem: Diffusion, state: Entry | None, *course: Any) -> Entry:
     replica = Replica.resume(problem, state) if state else Replica.begin(problem, *beginning)
     return replica.run(*course).state()
+
+
+def _analysed(run: Run, problem: Diffusion, states: list[Entry]) -> Analysis:
+    replicas = [Replica.resume(problem, state) for state in states]
+    return analyse(replicas, list(map(History.of, states)), _free_to_move(replicas[0]), run.doubt)
 
 
 def _time_steps(dt: Any) -> list[float]:
@@ -154,19 +156,11 @@ def _estimate(run: Run, means: Sequence[Mean | Fit], shape: tuple[int, ...] = ()
     )
 
 
-def _columns(problem: Diffusion) -> dict[str, slice]:
-    ends = np.cumsum([math.prod(shape) for shape in problem.shapes.values()], dtype=int)
-    return {
-        name: slice(end - math.prod(shape), end)
-        for (name, shape), end in zip(problem.shapes.items(), ends, strict=True)
-    }
-
-
 def _result(
     run: Run, problem: Diffusion, energies: Sequence[Any], pure: Sequence[Any], mixed: Sequence[Any]
 ) -> GroundState:
     def named(means: Sequence[Any]) -> dict[str, Estimate]:
-        parts = _columns(problem).items()
+        parts = columns(problem.shapes).items()
         return {name: _estimate(run, means[part], problem.shapes[name]) for name, part in parts}
 
     return GroundState(
@@ -186,7 +180,7 @@ def _at_one_step(run: Run, problem: Diffusion, found: Analysis) -> GroundState:
         dt=found.dt,
         trace=found.trace,
         equilibration=found.settled * found.dt,
-        _draws={name: found.values[:, part] for name, part in _columns(problem).items()},
+        _draws={name: found.values[:, part] for name, part in columns(problem.shapes).items()},
         _weights=found.weights,
     )
 
@@ -207,8 +201,8 @@ def _extrapolated(run: Run, problem: Diffusion, analyses: list[Analysis]) -> Gro
     steps: Array = np.array([found.dt for found in analyses])
 
     def fit(means: Sequence[Mean]) -> Fit:
-        columns = np.transpose([(mean.value, mean.stderr, mean.freedom) for mean in means])
-        return extrapolate(steps, columns[0], columns[1], columns[2], powers)
+        values, errors, freedoms = np.transpose([(m.value, m.stderr, m.freedom) for m in means])
+        return extrapolate(steps, values, errors, freedoms, powers)
 
     energies = [
         fit([getattr(found, name) for found in analyses]) for name in ("energy", "uncorrected")

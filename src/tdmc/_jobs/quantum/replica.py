@@ -32,14 +32,22 @@ from tdmc._engine.threads import Pace, Report
 from tdmc._engine.walkers import FAMILY
 from tdmc._errors import ModelError, PopulationError
 from tdmc._jobs.quantum.diffusion import CUTOFF, DT, IN_A_HOLE, REFERENCE, ROOT_DT, Diffusion
+from tdmc._jobs.quantum.records import (
+    ACCEPTANCE,
+    ENERGY,
+    GROWTH,
+    LIMITED,
+    LOG_SIZE,
+    OLDEST,
+    SPREAD,
+    WALLED,
+    condense,
+    stood_for,
+)
 from tdmc._storage.netcdf import Entry
 
-# What is recorded at each step. LOG_SIZE is the log of the weight that the population would have,
-# had it not been controlled; GROWTH is the energy that its change in this step implies.
-LOG_SIZE, GROWTH, ENERGY, SPREAD, LIMITED, ACCEPTANCE, OLDEST, WALLED = range(8)
 REFERENCE_MEMORY = 1000  # steps: long, so that following the energy does not bias it
 LAGS = 10  # forward walking looks this many frames ahead
-LOGS = ("records", "averages", "kept", "spreads")  # the parts of a state that only grow
 KEPT = 32  # values of each observable in a frame, for densities
 
 
@@ -94,14 +102,8 @@ def step_numbers(dt: float, kinetic: float = math.inf, spread: float = 0.0) -> A
     return told
 
 
-def frames_stood_for(number: int) -> int:
-    """0 if this frame keeps no values. Each doubling of a long run keeps only 2,048 frames more."""
-    spacing = 1 << max(number.bit_length() - 12, 0)
-    return 0 if number % spacing else spacing
-
-
 class Replica:
-    """`frame` is the steps between observations. The LOGS begin at step `first`."""
+    """`frame` is the steps between observations. Its records begin at step `first`."""
 
     def __init__(self, population: Population, told: Array, frame: int, seen: Array) -> None:
         assert isinstance(population.problem, Diffusion)
@@ -109,9 +111,10 @@ class Replica:
         # For forward walking: what each walker's ancestors saw, one to LAGS frames ago.
         self.frame, self.seen, self.first = frame, seen, self.step
         self.records = np.zeros((0, 8))
-        self.averages: list[Array] = []  # by frame: for each lag from 0, of each observable
+        self.totals, self.oldest = np.zeros(3), 0.0  # before step `first`
+        self.averages: list[Array] = []
         self.kept: list[Array] = []
-        self.sizes: list[Array] = []  # a step, and how far the walkers have spread by then
+        self.extents: list[Array] = []
 
     @classmethod
     def begin(
@@ -129,22 +132,24 @@ class Replica:
     def resume(cls, problem: Diffusion, state: Entry) -> "Replica":
         population = Population.resume(problem, state)
         replica = cls(population, state["told"].copy(), int(state["frame"]), state["seen"])
-        if "records" in state:
-            replica.first, replica.records = 0, state["records"]
-            replica.averages, replica.kept, replica.sizes = (list(state[name]) for name in LOGS[1:])
+        replica.totals, replica.oldest = state["totals"], float(state["oldest"])
         return replica
 
     def state(self) -> Entry:
-        width = self.seen.shape[2]
-        return self.population.state() | {
+        """All that is needed to carry on, and its `History` from step `first`."""
+        width, records = self.seen.shape[2], self.records[: self.step - self.first]
+        history, totals = condense(records, self.first, self.problem.guided, self.totals)
+        own = {
             "told": self.told,
             "frame": np.array(self.frame),
             "seen": self.seen,
-            "records": self.records[: self.step - self.first].copy(),
+            "totals": totals,
+            "oldest": np.array(records[:, OLDEST].max(initial=self.oldest)),
             "averages": np.reshape(self.averages, (len(self.averages), LAGS + 1, width)),
             "kept": np.reshape(self.kept, (len(self.kept), KEPT, width)),
-            "spreads": np.reshape(self.sizes, (len(self.sizes), 3)),
+            "extents": np.reshape(self.extents, (len(self.extents), 3)),
         }
+        return self.population.state() | own | history
 
     @property
     def step(self) -> int:
@@ -209,8 +214,8 @@ class Replica:
         return self
 
     def hole(self) -> ModelError:
-        lowest = self.positions()[np.argmin(self.row(self.problem.energy))]
-        energy = self.records[self.step - self.first - 1, ENERGY]
+        energies = self.row(self.problem.energy)
+        lowest, energy = self.positions()[np.argmin(energies)], self.population.weights() @ energies
         problem = f"drew the walkers down to an energy of {energy:.6g}"
         time, cure = self.step * self.told[DT], IN_A_HOLE
         if self.problem.guided:
@@ -220,31 +225,27 @@ class Replica:
     def _refuse_deep_hole(self) -> None:
         """A singularity passes the cutoff now and then. In a hole the walkers stay beyond it."""
         recent = self.records[: self.step - self.first][-8:]
-        if (
-            len(recent) == 8
-            and np.min(recent[:, LIMITED] - recent[:, ENERGY]) > self.told[CUTOFF] / 4
-        ):
+        depths = recent[:, LIMITED] - recent[:, ENERGY]
+        if len(depths) == 8 and depths.min() > self.told[CUTOFF] / 4:
             raise self.hole()
 
     def _note_size(self) -> None:
         """The mean squared distance from the start, and that of the rows from their centre."""
         x, weights = self.positions()[:256], self.population.weights()[:256]
-        away, apart = (
-            x - self.problem.model.example,
-            x - x.mean(axis=min(1, x.ndim - 1), keepdims=True),
-        )
+        away = x - self.problem.model.example
+        apart = x - x.mean(axis=min(1, x.ndim - 1), keepdims=True)
         sizes = (
             np.average((d**2).reshape(len(x), -1).sum(axis=1), weights=weights + 1e-300)
             for d in (away, apart)
         )
-        self.sizes.append(np.array([self.step, *sizes]))
+        self.extents.append(np.array([self.step, *sizes]))
 
     def _look_back(self) -> None:
         """Weighting an ancestor by its descendants turns the walkers' distribution into psi^2."""
         seen = np.concatenate([self.observe()[:, None], self.seen[self.ancestors()]], axis=1)
         weights = self.population.weights()
         self.averages.append(np.einsum("w,wlo->lo", weights, seen))
-        if frames_stood_for(number := self.step // self.frame - 1):
+        if stood_for(number := self.step // self.frame - 1):
             offset = number * 0.6180339887498949 % 1  # fills (0, 1) evenly, frame after frame
             drawn = np.searchsorted(np.cumsum(weights), (np.arange(KEPT) + offset) / KEPT)
             self.kept.append(seen[np.minimum(drawn, len(seen) - 1), -1])

@@ -10,7 +10,8 @@ from tdmc._compiler.kernel import read
 from tdmc._engine.walkers import STATE
 from tdmc._errors import InputError
 from tdmc._jobs.quantum.diffusion import Diffusion
-from tdmc._jobs.quantum.replica import ENERGY, GROWTH, LIMITED, SPREAD, Replica, step_numbers
+from tdmc._jobs.quantum.records import ENERGY, GROWTH, LIMITED, SPREAD
+from tdmc._jobs.quantum.replica import Replica, step_numbers
 from tdmc._jobs.run import Run
 
 WALKERS, ROUND, MOST_ROUNDS = 512, 24, 100
@@ -58,10 +59,8 @@ def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None
     """If `dt` is not given, lengthen a tiny step until it suits the walkers, as they spread."""
     length = float(np.abs(problem.model.example).max()) or 1.0
     step = dt or 1e-6 * problem.masses.min() * length**2
-    pilot, steady = (
-        Replica.begin(problem, run.key(PILOT), WALKERS, run.limit, step_numbers(step)),
-        0,
-    )
+    pilot = Replica.begin(problem, run.key(PILOT), WALKERS, run.limit, step_numbers(step))
+    steady = 0  # rounds in a row
     for _ in range(MOST_ROUNDS):
         pilot.set_step(step, _kinetic(pilot), _spread(pilot))
         energy = pilot.run(pilot.step + ROUND, lambda: False, run.spend).records[-ROUND:, ENERGY]
