@@ -160,32 +160,31 @@ def _rearrangement(gamma, others, seed, **options):
         progress=False,
         **options,
     )
-    return found.value, found.walker_steps, found.stderr / found.value, time.process_time() - began
+    own = found.stderr / found.value, *found.interval(), bool(found.warnings)
+    return found.value, found.walker_steps, *own, time.process_time() - began
 
 
 def _cluster(gamma, others, seeds, rtol):
     run = partial(_rearrangement, gamma, others, rtol=rtol, workers=1)
-    values, steps, errors, seconds = over_seeds(run, seeds).T
+    values, steps, errors, lows, highs, warned, seconds = over_seeds(run, seeds).T
     names = " and ".join(["distance", *(other.__name__ for other in others)])
     print_cost(f"Cluster, gamma {gamma}, by {names}", values, steps)
     print(f"    own relative errors {spread(errors, 2)}; CPU seconds {spread(seconds)}")
+    covered = (lows <= values.mean()) & (values.mean() <= highs)
+    print(f"    {covered.sum()} intervals cover the mean; {warned.sum():.0f} runs warn", flush=True)
 
 
 def cluster_cost():
-    _cluster(0.1, [cluster.energy], 12, 0.15)
+    _cluster(0.1, [cluster.energy], 40, 0.15)
 
 
 def cluster_coordinates():
-    for others, seeds in [([], 4), ([inertia], 8), ([centre_atom], 8)]:
-        _cluster(0.1, others, seeds, 0.15)
+    for other in inertia, centre_atom:
+        _cluster(0.1, [other], 60, 0.15)
 
 
 def cold_cluster():
-    _cluster(0.08, [inertia], 8, 0.2)
-
-
-def cold_cluster_by_energy():
-    _cluster(0.08, [cluster.energy], 4, 0.2)
+    _cluster(0.08, [inertia], 12, 0.2)
 
 
 if __name__ == "__main__":
@@ -198,6 +197,5 @@ if __name__ == "__main__":
             cluster_cost,
             cluster_coordinates,
             cold_cluster,
-            cold_cluster_by_energy,
         ]
     )

@@ -56,6 +56,21 @@ def test_every_job_gives_the_same_bits(executor, tmp_path):
         assert bits(job(executor=executor, checkpoint=tmp_path / name)) == alone(name), name
 
 
+def test_an_online_filter_gives_the_same_bits(executor):
+    def beliefs(**options):
+        online = tdmc.Filter(jobs.well(), -1, observe=tdmc.Gaussian(0.4), lag=1, rng=0, **options)
+        means = [online.update(0.25 * (k + 1), y).mean for k, y in enumerate(jobs.data(4))]
+        return means, online.forecast(1).std, online.smoothed()[0].mean, online.log_likelihood
+
+    assert beliefs(executor=executor) == beliefs()
+
+
+def test_the_filter_of_a_result_outlives_its_executor():
+    with ThreadPoolExecutor(1) as pool:
+        found = jobs.assimilate(executor=pool)
+    assert found.filter.forecast(1).mean == jobs.assimilate().filter.forecast(1).mean
+
+
 def test_errors_arrive_with_their_own_traceback(executor):
     class FarAwayError(Exception):
         pass

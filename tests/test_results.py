@@ -115,3 +115,15 @@ def test_a_result_of_format_1_opens_whole(name):
     found, stored = tdmc.load(file).to_xarray(), xarray.load_dataset(file)
     for variable in stored.variables:
         np.testing.assert_array_equal(found[variable], stored[variable])
+
+
+@pytest.mark.parametrize("name", [*JOBS, "Filter"])
+def test_progress_goes_to_standard_error_and_only_if_wanted(name, capsys):
+    def online(**options):
+        tdmc.Filter(jobs.well(), -1, observe=tdmc.Gaussian(0.4), **options).update(1, -1.0)
+
+    for progress in None, False, True:
+        JOBS.get(name, online)(progress=progress)
+        printed = capsys.readouterr()
+        assert not printed.out
+        assert ("%" in printed.err) == bool(progress)

@@ -70,9 +70,16 @@ class Progress:
     def restart(self, label: str, total: float) -> None:
         self.label, self.total, self.done = label, total, 0.0
 
+    def __enter__(self) -> None:
+        self._began = time.perf_counter()
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.stop()
+        self._bar = None
 
     def advance(self, amount: float, steps: int = 0) -> None:
         with self._lock:

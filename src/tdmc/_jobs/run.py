@@ -51,18 +51,22 @@ class Run:
         self.workers = thread_count(workers)
         if workers is None and self.executor is not None:
             self.workers = capacity(self.executor)
-        self.checkpoint, self.latest = Checkpoint(checkpoint, self._status), ""
-        self.model.probing = checkpoint is not None
-        self.entropy = _entropy(rng)
+        self.entropy, self.seeded = _entropy(rng), rng is not None
         self.seed = int(rng) if isinstance(rng, int | np.integer) else None
-        if rng is None and self.checkpoint.saved is not None:
-            self.entropy = self.checkpoint.saved.notes["identity"]["rng"]["entropy"]
+        self.latest = ""  # the entry of the checkpoint that is being added to
+        self.keep_in(checkpoint)
         self._most_steps = _budget("max_walker_steps", max_walker_steps)
         self._began, self._seconds = time.monotonic(), _budget("max_seconds", max_seconds)
         self.walker_steps = 0
         self.doubts: list[str] = []
         self.settings: dict[str, Any] = {}
         self._result: Result | None = None
+
+    def keep_in(self, path: FilePath | None) -> None:
+        """Take up a checkpoint, and its seed if none was given. Call it before compiling."""
+        self.checkpoint, self.model.probing = Checkpoint(path, self._status), path is not None
+        if not self.seeded and self.checkpoint.saved is not None:
+            self.entropy = self.checkpoint.saved.notes["identity"]["rng"]["entropy"]
 
     def describe(self, job: str, fixed: Mapping[str, Any], **extendable: Any) -> Self:
         """Record the call. A checkpoint must agree in the model, the seed and `fixed`."""

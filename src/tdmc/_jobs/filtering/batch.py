@@ -19,7 +19,7 @@ from tdmc._jobs.filtering.results import Filtered
 from tdmc._jobs.filtering.rows import Rows, numeric
 from tdmc._jobs.filtering.track import Track
 from tdmc._jobs.legs import Course, run_legs
-from tdmc._jobs.run import Run, Seed
+from tdmc._jobs.run import Seed
 from tdmc._storage.netcdf import Entry, FilePath
 
 
@@ -63,8 +63,10 @@ def assimilate(
         quantiles=quantiles,
         branching=branching,
         max_population=max_population,
-        rng=0,  # the run below has the seed
+        rng=rng,
         workers=workers,
+        executor=executor,
+        progress=progress,
     )
     values, index = numeric("observations", observations), _index(observations, times)
     if not values.ndim or not values.size:
@@ -80,15 +82,8 @@ def assimilate(
     rows = Rows(labels, model_times, values, inputs, 0)
     rows.check(dynamics, online.time, online._observation)
     problem = online._problem_for(rows, online._observation)
-    run = online._run = Run(
-        problem,
-        max_population=max_population,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    run = online._run
+    run.keep_in(checkpoint)
     if online.time == 0 and len(values) > 2 and model_times[0] > 10 * np.ptp(model_times) > 0:
         run.doubt(
             f"start is the state at t0=0, and the first observation is long after, {rows.where(0)}."
@@ -113,7 +108,7 @@ def assimilate(
             )
             (state,) = run_legs(run, problem, {"track": Course(leg, len(values))}, ("records",))
             track, records = Track.resume(problem, state), state["records"]
-        online._track = track
+        online._track, run.executor = track, None  # the filter may outlive the executor
         online._judge(rows, records)
         label = _labeller(index, problem.model.shape)
         return run.finish(_filtered(online, model_times, records, label))

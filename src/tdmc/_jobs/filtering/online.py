@@ -3,6 +3,8 @@
 import copy
 import time as wall_clock
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from tdmc._engine import lockstep
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.lockstep import Population
 from tdmc._engine.rules import Branching, as_branching
+from tdmc._engine.threads import Report
 from tdmc._errors import FileError, InputError, whole
 from tdmc._jobs.filtering.clock import Clock
 from tdmc._jobs.filtering.engine import EFFECTIVE, Filtering
@@ -24,7 +27,7 @@ from tdmc._jobs.filtering.track import Track
 from tdmc._jobs.run import Run, Seed
 from tdmc._storage import checkpoint as checkpoints
 from tdmc._storage import netcdf
-from tdmc._storage.netcdf import Contents, FilePath
+from tdmc._storage.netcdf import Contents, Entry, FilePath
 
 
 class Filter:
@@ -50,7 +53,9 @@ class Filter:
         max_population: int = MAX_POPULATION,
         rng: Seed = None,
         workers: int | None = None,
+        executor: Executor | None = None,
         checkpoint: FilePath | None = None,
+        progress: bool | None = None,
     ) -> None:
         model, levels = Model(dynamics, start), numeric("quantiles", quantiles).ravel()
         if not ((levels > 0) & (levels < 1)).all():
@@ -60,9 +65,16 @@ class Filter:
         self._lag, branching = whole("lag", lag, least=0), as_branching(branching, controlled=True)
         # It serves until the first observation shows its shape.
         self._blind = Filtering(model, branching, self._lag, levels, Observation(), (), None)
-        self._run = Run(self._blind, max_population=max_population, rng=rng, workers=workers)
+        self._run = Run(
+            self._blind,
+            max_population=max_population,
+            rng=rng,
+            workers=workers,
+            executor=executor,
+            progress=progress,
+        )
         self._track: Track | None = None
-        self._seeded, self._t0, self._next_save = rng is not None, str(t0), 0.0
+        self._t0, self._next_save = str(t0), 0.0
         self._path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
         if self._path is not None and self._path.exists():
             self._restore(self._path)
@@ -119,7 +131,7 @@ class Filter:
         shape, input_shape, origin, unit, run.doubts = saved.notes["filter"]
         if self._clock.unit not in (None, unit):
             raise FileError(f"{path} is the checkpoint of another run: its time_unit is {unit!r}.")
-        run.entropy = run.entropy if self._seeded else identity["rng"]["entropy"]
+        run.entropy = run.entropy if run.seeded else identity["rng"]["entropy"]
         input_shape = None if input_shape is None else tuple(input_shape)
         problem = self._blind.observing(self._observation, tuple(shape), input_shape)
         given = self._describe(problem, run, "Filter").checkpoint.notes["identity"]
@@ -195,7 +207,7 @@ class Filter:
 
     def _follow(self, rows: Rows, observation: Observation) -> tuple[Track, Array]:
         """A new track that has taken in the rows. The filter's own is not touched."""
-        dynamics = self._blind.model.dynamics
+        run, dynamics = self._run, self._blind.model.dynamics
         rows.check(dynamics, self.time, self._observation)
         if self._track is None:
             told = rows.told(dynamics, self.time, observation, slice(1))[0]
@@ -203,7 +215,14 @@ class Filter:
         else:
             rows.match(self._track.problem.shape, self._track.problem.input_shape)
             track = self._track.copy()
-        return track, track.follow(rows, 0, self._run.workers, lambda: False, lambda *_: None)
+        run.bar.restart("Update", 1)
+        with run.bar:
+            if run.executor is None:
+                return track, track.follow(rows, 0, run.workers, lambda: False, run.bar.advance)
+            task = partial(_elsewhere, rows, track.state())
+            with run.results(track.problem, [task], run.bar.advance) as results:
+                ((state, records),) = results
+        return Track.resume(track.problem, state), records
 
     def _judge(self, rows: Rows, records: Array) -> None:
         effective, target = records[:, EFFECTIVE], self._target
@@ -218,3 +237,10 @@ class Filter:
             )
         if self._present().population.trapped and lockstep.TRAP not in self._run.doubts:
             self._run.doubt(lockstep.TRAP)
+
+
+def _elsewhere(rows: Rows, state: Entry, problem: Filtering, report: Report) -> tuple[Entry, Array]:
+    problem.compile()
+    track = Track.resume(problem, state)
+    records = track.follow(rows, 0, 1, lambda: False, report)
+    return track.state(), records

@@ -117,10 +117,10 @@ class Track:
         layout = problem.model.size, problem.history, problem.slots, problem.model.dynamics.dt
         place, pace = np.zeros(2, dtype=np.int64), Pace(max(len(told), 16))
         while place[0] < len(told):
-            done, arrays = int(place[0]), (population.crowd, told, records, place)
+            done, arrays = _rows_done(told, place), (population.crowd, told, records, place)
             status = drive(engine.advance, called, *arrays, layout, pace.allowance)
             pace.lap()
-            report(int(place[0]) - done, 0)
+            report(_rows_done(told, place) - done, 0)
             if status == lockstep.NO_ROOM:
                 population.make_room()
             elif status in kernels:
@@ -129,6 +129,11 @@ class Track:
                 raise rows.blame(first + int(place[0]), error)
             elif status != lockstep.PAUSED:
                 raise rows.blame(first + int(place[0]), _loss(status))
+
+
+def _rows_done(told: Array, place: Array) -> float:
+    row, steps = place.tolist()
+    return float(row + (steps and steps / (told[row, engine.WHOLE_STEPS] + 1)))
 
 
 def _loss(status: int) -> Error:
