@@ -147,7 +147,7 @@ def test_tickets_under_hard_feedback_are_biased_and_warn(walkers, dt, duration, 
 
 
 def test_a_thinned_history_loses_nothing_from_its_totals_however_it_is_cut():
-    lines = np.random.default_rng(0).random((20_000, 8))
+    lines = np.random.default_rng(0).random((20_000, records.COLUMNS))
     whole, totals = records.condense(lines, 0, True, np.zeros(3))
     early, so_far = records.condense(lines[:9001], 0, True, np.zeros(3))
     late, so_far = records.condense(lines[9001:], 9001, True, so_far)
@@ -181,12 +181,19 @@ def test_a_start_far_from_the_minimum_is_equilibrated_away():
     assert found.equilibration > 3
 
 
+GRID = np.linspace(-8, 8, 2001)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"duration": 4}, "too short"),
         ({"duration": 30, "observables": {"x": abs}, "walkers": 200}, "too short"),
         ({"trial": lambda x: np.exp(-(x**4)), "dt": 0.3}, "walkers stick"),
+        ({"trial": lambda x: np.exp(-abs(x)), "duration": 5, "dt": 0.01}, "slope jumps"),
+        ({"trial": lambda x: np.exp(-((abs(x) - 0.1) ** 2) / 2), "duration": 20}, "slope jumps"),
+        ({"trial": lambda x: np.exp(-x * x / 2) * (x < 1), "duration": 20}, "slope jumps"),
+        ({"trial": lambda x: np.interp(x, GRID, np.exp(-(GRID**2) / 2))}, "slope jumps"),
         ({"start": np.zeros(40), "walkers": 20}, "population is too small"),
         ({"dt": [0.2, 1.5, 3, 6], "duration": 5000}, "smooth curve"),
     ],
@@ -225,6 +232,23 @@ def test_a_hole_is_an_error_that_carries_the_geometry(options):
     with pytest.raises(tdmc.ModelError, match=r"potential.*in state.*hole") as caught:
         tdmc.ground_state(start=0, dt=0.05, duration=1000, walkers=500, rng=0, **options)
     assert caught.value.state > 4
+
+
+@pytest.mark.parametrize(
+    ("potential", "start", "message"),
+    [
+        (lambda x: np.where(abs(x[0] - x[1]) > 0.02, x @ x / 2, np.inf), [-0.5, 0.5], "core"),
+        (lambda x: -1 / norm(x), [1, 0, 0], "singular"),
+    ],
+)
+def test_a_potential_too_sharp_for_its_steps_warns(potential, start, message):
+    with pytest.warns(tdmc.AccuracyWarning, match=message):
+        tdmc.ground_state(potential, start, walkers=2000, rng=0)
+
+
+def test_a_very_high_wall_is_a_wall():
+    found = tdmc.ground_state(lambda x: np.where(abs(x) < 0.5, 0, 1e9), 0, rng=0)
+    assert_estimates(found.energy, np.pi**2 / 2, precision=0.02)
 
 
 def test_an_explosion_of_the_local_energy_names_the_trial_function():

@@ -12,7 +12,7 @@ import numpy as np
 from tdmc._compiler.arrays import Array
 from tdmc._engine.lockstep import TRAP
 from tdmc._jobs.quantum.diffusion import DT
-from tdmc._jobs.quantum.records import CUT, LOST, REJECTED, History, stood_for
+from tdmc._jobs.quantum.records import CUT, GAP, REJECTED, History, stood_for
 from tdmc._jobs.quantum.replica import LAGS, Replica
 from tdmc._statistics import series
 from tdmc._statistics.series import Mean
@@ -29,7 +29,7 @@ class Analysis:
     uncorrected: Mean
     trace: Array
     settled: int  # steps
-    walled: bool
+    gap: float  # the energy by the population's growth, less the mean of the walkers' energies
     cutoff_effect: float
     pure: list[Mean]  # one for each component of each observable
     mixed: list[Mean]
@@ -107,9 +107,9 @@ def analyse(
     averages = _observables(
         histories, replicas[0].frame, log_sizes, settled, window, lambda text: doubt(f"{at} {text}")
     )
-    walled, effect = bool(rates[LOST]), float(rates[CUT])
+    gap, effect = float(rates[GAP]), float(rates[CUT])
     return Analysis(
-        dt, corrected, energy(settled), trace.mean(axis=0), settled, walled, effect, *averages
+        dt, corrected, energy(settled), trace.mean(axis=0), settled, gap, effect, *averages
     )
 
 

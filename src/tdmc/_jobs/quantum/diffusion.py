@@ -151,7 +151,7 @@ class GuidedDiffusion(Diffusion):
         energy = kinetic + self._potential(recording, state, wanted)
         holds = apply("logical_or", abs(energy) < math.inf, apply("logical_not", wanted))
         who = f"The local energy of {self.trial}"
-        cure = "It must be smooth, and 0 where the potential is infinite"
+        cure = "It must be smooth, and fall continuously to 0 where the potential is infinite"
         recording.check(holds, who, "is not finite", state, cure)
         return energy
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import read, write
-from tdmc._dynamics.function import columns
+from tdmc._compiler.kernel import new_block, write
+from tdmc._dynamics.function import ModelFunction, columns
 from tdmc._dynamics.model import attempt
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.problem import Readout
@@ -21,7 +21,7 @@ from tdmc._engine.rules import Branching, as_branching
 from tdmc._engine.walkers import STATE
 from tdmc._errors import InputError, positive, whole
 from tdmc._jobs.legs import Course, replica_count, run_legs
-from tdmc._jobs.quantum import scales
+from tdmc._jobs.quantum import scales, smoothness
 from tdmc._jobs.quantum.analysis import Analysis, analyse
 from tdmc._jobs.quantum.diffusion import Diffusion, GuidedDiffusion
 from tdmc._jobs.quantum.records import LOGS, History
@@ -98,6 +98,8 @@ def ground_state(
             # The duration says only how long to sample, so it need not be a whole number of steps.
             courses[f"replica_{rung}_{k}"] = Course(leg, math.ceil(duration / step - 1e-9))
         states = run_legs(run, problem, courses, LOGS)
+        if isinstance(problem, GuidedDiffusion):
+            _doubt_a_kink(run, problem, Replica.resume(problem, states[0]))
         analyses = [
             _analysed(run, problem, states[k : k + count]) for k in range(0, len(states), count)
         ]
@@ -125,21 +127,40 @@ def _time_steps(dt: Any) -> list[float]:
     return steps
 
 
+def _evaluator(problem: Diffusion, function: ModelFunction) -> Callable[[Array], Array]:
+    """The function at any states, each flattened into a line."""
+    readout = Readout(problem, lambda walker: [walker.recording.call(function, walker.state)])
+
+    def evaluate(states: Array) -> Array:
+        block = new_block(len(states), problem.rows)
+        write(block, slice(STATE, STATE + problem.model.size), states)
+        return readout(block, len(states))[:, 0]
+
+    return evaluate
+
+
 def _free_to_move(replica: Replica) -> bool:
     """Whether the potential ignores a shift of all rows, so that the centre may wander off."""
-    problem, block = replica.problem, replica.population.block[:1].copy()
+    problem, x = replica.problem, replica.positions()[0].ravel()
     if not problem.model.shape or problem.model.shape[0] < 2:
         return False
-    potential = Readout(
-        problem, lambda walker: [walker.recording.call(problem.potential, walker.state)]
+    found = attempt(
+        lambda: _evaluator(problem, problem.potential)(np.array([x, x + 0.1 * np.ptp(x)]))
     )
-    rows, before = slice(STATE, STATE + problem.model.size), potential(block, 1)
-    x = read(block, rows, 1)
-    write(block, rows, x + 0.1 * np.ptp(x))
-    after = attempt(lambda: potential(block, 1))
-    return isinstance(after, np.ndarray) and bool(
-        np.isclose(before, after, rtol=1e-5, atol=0).all()
-    )
+    return isinstance(found, np.ndarray) and math.isclose(found[0], found[1], rel_tol=1e-5)
+
+
+def _doubt_a_kink(run: Run, problem: GuidedDiffusion, replica: Replica) -> None:
+    walkers = replica.positions().reshape(-1, problem.model.size)
+    # The search may stray to where the function fails, and no walker goes.
+    found = attempt(lambda: smoothness.kink(_evaluator(problem, problem.trial), walkers))
+    if isinstance(found, np.ndarray):
+        run.doubt(
+            f"{problem.trial} or its slope jumps near "
+            f"{found.reshape(problem.model.shape).tolist()}. "
+            "The local energy misses what that adds, so the result may be far out. Make it smooth, "
+            "and let it fall continuously to 0 at a wall."
+        )
 
 
 def _estimate(run: Run, means: Sequence[Mean | Fit], shape: tuple[int, ...] = ()) -> Estimate:
@@ -196,8 +217,7 @@ def _single(run: Run, problem: Diffusion, found: Analysis) -> GroundState:
 
 
 def _extrapolated(run: Run, problem: Diffusion, analyses: list[Analysis]) -> GroundState:
-    # The splitting of a smooth potential errs as dt^2, a drift as dt, and a hard wall as its root.
-    powers = (1, 2) if problem.guided else (0.5, 1) if analyses[0].walled else (2, 4)
+    powers = smoothness.GUIDED if problem.guided else smoothness.error_powers(analyses, run.doubt)
     steps: Array = np.array([found.dt for found in analyses])
 
     def fit(means: Sequence[Mean]) -> Fit:

@@ -10,9 +10,10 @@ from tdmc._storage.netcdf import Entry
 
 # The columns of a record. LOG_SIZE is the log of the weight that the population would have, had it
 # not been controlled; GROWTH is the energy that its change in this step implies.
-LOG_SIZE, GROWTH, ENERGY, SPREAD, LIMITED, ACCEPTANCE, OLDEST, WALLED = range(8)
-# Running totals: the energy that the cutoff removed, the moves rejected, the walkers lost to walls.
-CUT, REJECTED, LOST = range(3)
+LOG_SIZE, GROWTH, ENERGY, SPREAD, LIMITED, ACCEPTANCE, OLDEST = range(7)
+COLUMNS = 7
+# Running totals: the energy that the cutoff removed, the moves rejected, and GROWTH less LIMITED.
+CUT, REJECTED, GAP = range(3)
 
 
 def stood_for(numbers: Any) -> Any:
@@ -24,11 +25,12 @@ def stood_for(numbers: Any) -> Any:
 def condense(records: Array, first: int, guided: bool, totals: Array) -> tuple[Entry, Array]:
     """The part of a `History` for the steps from `first` on, and the running totals after them."""
     steps = np.arange(first, first + len(records))
-    terms = records[:, ENERGY] - records[:, LIMITED], 1 - records[:, ACCEPTANCE], records[:, WALLED]
+    growth, energy, limited, acceptance = records[:, [GROWTH, ENERGY, LIMITED, ACCEPTANCE]].T
+    terms = energy - limited, 1 - acceptance, growth - limited
     running, kept = np.vstack([totals, np.transpose(terms)]).cumsum(axis=0), stood_for(steps) > 0
     part = {
         "log_sizes": records[:, LOG_SIZE].copy(),
-        "energies": records[:, ENERGY if guided else GROWTH].copy(),
+        "energies": (energy if guided else growth).copy(),
         "levels": records[kept][:, [ENERGY, SPREAD]],
         "totals_before": running[:-1][kept],
     }

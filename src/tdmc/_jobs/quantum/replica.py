@@ -34,13 +34,13 @@ from tdmc._errors import ModelError, PopulationError
 from tdmc._jobs.quantum.diffusion import CUTOFF, DT, IN_A_HOLE, REFERENCE, ROOT_DT, Diffusion
 from tdmc._jobs.quantum.records import (
     ACCEPTANCE,
+    COLUMNS,
     ENERGY,
     GROWTH,
     LIMITED,
     LOG_SIZE,
     OLDEST,
     SPREAD,
-    WALLED,
     condense,
     stood_for,
 )
@@ -54,12 +54,12 @@ KEPT = 32  # values of each observable in a frame, for densities
 @compiled
 def _measure(crowd: Crowd, record: Array, told: Array, rows: tuple[int, int, int, int]) -> None:
     tally = crowd.tally
-    highest, total, count = tally[HIGHEST], tally[TOTAL], tally[COUNT]
+    highest, total = tally[HIGHEST], tally[TOTAL]
     weigh(crowd)
     if tally[COUNT] == 0:
         return
     log_total = tally[HIGHEST] + math.log(tally[TOTAL])
-    record[LOG_SIZE], record[WALLED] = tally[LOG_SCALE] + log_total, count - tally[COUNT]
+    record[LOG_SIZE] = tally[LOG_SCALE] + log_total
     record[GROWTH] = (highest + math.log(total) - log_total) / told[DT]
     record[ENERGY], record[SPREAD] = moments(crowd, rows[0])
     record[LIMITED], record[ACCEPTANCE] = moments(crowd, rows[1])[0], 1.0
@@ -110,7 +110,7 @@ class Replica:
         self.population, self.problem, self.told = population, population.problem, told
         # For forward walking: what each walker's ancestors saw, one to LAGS frames ago.
         self.frame, self.seen, self.first = frame, seen, self.step
-        self.records = np.zeros((0, 8))
+        self.records = np.zeros((0, COLUMNS))
         self.totals, self.oldest = np.zeros(3), 0.0  # before step `first`
         self.averages: list[Array] = []
         self.kept: list[Array] = []
@@ -187,7 +187,7 @@ class Replica:
     def run(self, until: int, pause: Callable[[], bool], report: Report) -> "Replica":
         problem, population, pace = self.problem, self.population, Pace()
         rows = problem.energy, problem.limited, problem.acceptance, problem.age
-        room = np.zeros((until - self.first, 8))  # untouched pages cost nothing
+        room = np.zeros((until - self.first, COLUMNS))  # untouched pages cost nothing
         room[: len(self.records)], self.records = self.records, room
         while (step := self.step) < until:
             # Sizes are taken some 16 times for each doubling of the run, however long it gets.

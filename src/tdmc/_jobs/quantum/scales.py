@@ -50,6 +50,12 @@ def _natural_step(pilot: Replica) -> float:
     return float(1 / rate) if rate > 0 else math.inf
 
 
+def _meets_a_wall(run: Run, pilot: Replica) -> bool:
+    recent = pilot.run(pilot.step + 4 * ROUND, lambda: False, run.spend).records[-4 * ROUND :]
+    lost_to_walls = np.mean(recent[:, GROWTH] - recent[:, LIMITED])
+    return not pilot.problem.guided and bool(lost_to_walls > 0.02 * _spread(pilot))
+
+
 def find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> Scales:
     found = run.remember("scales", lambda: asdict(_find(run, problem, dt, duration)))
     return Scales(*(float(found[field.name]) for field in fields(Scales)))
@@ -72,6 +78,8 @@ def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None
             break
     if wanted > 1e3 * step:
         raise InputError("The potential seems flat, so no step suggests itself. Give dt.")
+    if dt is None and _meets_a_wall(run, pilot):
+        step /= 4  # the error's series in the root of dt converges slowly
     step = dt or float(f"{step:.1e}")
     pilot.set_step(step, _kinetic(pilot), _spread(pilot))
     longest = 2000 if duration is None else duration / step / 40
