@@ -1,10 +1,13 @@
 """A run that is stopped and resumed gives the bits of one that was not."""
 
+import argparse
+import dataclasses
 import errno
 import os
 import shutil
 import signal
 import time
+import types
 from pathlib import Path
 
 import jobs
@@ -183,8 +186,41 @@ def in_array(level):
     return lambda x: x >= 1 + corners[0]
 
 
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    level: float
+
+
+class Hidden:
+    def __init__(self, level):
+        self._level = level
+
+    @property
+    def level(self):
+        return self._level
+
+
+def held_by(holder):
+    def make(level):
+        settings = holder(level=level)
+        return lambda x: x >= settings.level
+
+    return make
+
+
 @pytest.mark.parametrize(
-    "make", [in_dict, in_array, lambda k: Target(k).reached, lambda k: lambda x, *, k=k: x >= k]
+    "make",
+    [
+        in_dict,
+        in_array,
+        lambda k: Target(k).reached,
+        lambda k: lambda x, *, k=k: x >= k,
+        *map(held_by, [argparse.Namespace, types.SimpleNamespace, Slotted, Hidden]),
+        held_by(lambda level: type("Settings", (), {"level": level})),
+        held_by(lambda level: type("Derived", (type("Base", (), {"level": level}),), {})()),
+        held_by(lambda level: pd.Series({"level": level})),
+        held_by(lambda level: pd.Series({"level": level, "note": "mixed"})),
+    ],
 )
 def test_a_distant_threshold_is_noticed_wherever_it_is_kept(make, path):
     assert bits(crossing(path, hits=make(1.0))) == bits(crossing(path, hits=make(1.0)))
@@ -219,12 +255,13 @@ def test_other_files_are_refused_and_left_alone(path):
         crossing(path.parent / "missing" / "run.nc")
 
 
+def full(file):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
 def test_a_full_disk_loses_neither_the_checkpoint_nor_the_run(path, monkeypatch):
     jobs.families(checkpoint=path)
     before = path.read_bytes()
-
-    def full(file):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(os, "fsync", full)
     with pytest.warns(UserWarning, match="No space left"):
@@ -252,6 +289,14 @@ def test_an_online_filter_is_saved_and_restored(path):
     assert restored.smoothed()[0].mean == unbroken.smoothed()[0].mean
     with pytest.raises(tdmc.FileError, match=r"std is 0\.4 there"):
         online(checkpoint=path, observe=tdmc.Gaussian(0.5))
+
+
+def test_an_online_filter_that_cannot_save_warns_and_goes_on(path, monkeypatch):
+    with pytest.raises(tdmc.FileError, match="no such folder"):
+        online(checkpoint=path / "filter.nc")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(UserWarning, match="No space left"):
+        assert online(checkpoint=path).update(1, -1.0).mean == online().update(1, -1.0).mean
 
 
 SMALL = {

@@ -38,6 +38,23 @@ def indexed_by_state(x):
     return y
 
 
+def viewed(x):
+    y, k = x.copy().reshape(2, 2), np.argmax(x[:2])
+    row, first = y[k], y[k][:1]
+    y[k] += x[2:] ** 2
+    seen = row.copy()
+    y[0, 0] = x[3]
+    y *= 2
+    return seen + row + first
+
+
+def stored_in_a_mask(x):
+    mask, blank, numbers = x > 0, np.zeros_like(x > 0), np.zeros_like(x)
+    mask[0], blank[1], numbers[:] = np.floor(x[1]), np.floor(x[2]), mask
+    numbers[2] = x[0]
+    return x * mask + ~blank + numbers
+
+
 def pair_energy(x):
     points = x.reshape(2, 2)
     gaps = np.linalg.norm(points[:, None] - points[None], axis=-1) + np.eye(2)
@@ -87,6 +104,8 @@ IDIOMS = {
     "logs": lambda x: np.logaddexp(x, x[0]) + special.logit(0.5 + np.sin(x) / 3),
     "entropy": lambda x: special.xlogy(np.maximum(x, 0), np.maximum(x, 0)),
     "assignment": assigned,
+    "view": viewed,
+    "boolean assignment": stored_in_a_mask,
     "if": branching,
     "index": indexed_by_state,
     "distance matrix": pair_energy,

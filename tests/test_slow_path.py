@@ -60,6 +60,16 @@ def test_one_warning_names_the_line_and_the_cure(slow, fast, line, cure):
     np.testing.assert_allclose(found.samples, expected.samples, atol=1e-12)
 
 
+def test_a_step_that_draws_is_checked_against_numpy_too():
+    def step(x, rng):
+        draw = rng.exponential() + rng.poisson(2.0)
+        return x + (draw if isinstance(draw, float) else 0)
+
+    with pytest.warns(tdmc.SpeedWarning, match="does not give what NumPy gives"):
+        found = final_states(tdmc.Markov(step), walkers=2000)
+    assert_estimates(found, 3.5, precision=0.02)
+
+
 @pytest.mark.parametrize("unit", [1.0, 1e-10])
 def test_forces_are_central_differences_in_any_units(unit):
     def run(cos):

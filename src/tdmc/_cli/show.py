@@ -61,4 +61,10 @@ def _so_far(contents: Contents) -> tuple[str, tuple[str, str, list[tuple[Any, An
         totals = np.cumsum(journal["track"]["records"][:, LOG_LIKELIHOOD])
         text = f"So far: log-likelihood {totals[-1]:.2f}, after {len(totals):,} rows"
         return text, ("row", "log-likelihood", [(np.arange(len(totals)), totals)])
+    if job == "Filter":
+        return "Restore it with Filter(..., checkpoint=FILE)", (
+            "",
+            "an online filter keeps no past",
+            [],
+        )
     return "No estimate yet", ("", "no estimate yet", [])

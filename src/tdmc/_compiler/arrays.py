@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import threading
+import weakref
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, TypeAlias
@@ -145,7 +147,8 @@ def call_ufunc(ufunc: np.ufunc, method: str, args: Any, options: dict[str, Any])
     else:
         each = getattr(np.frompyfunc(RULES[name], ufunc.nin, 1), method)
         if method == "at":
-            return each(plain(target), args[1], *map(plain, args[2:]))
+            each(plain(target), args[1], *map(plain, args[2:]))
+            return _update_picks(target)
         if method == "accumulate" and not name.startswith("logical"):
             args = [elementwise(real, args[0])]
         result = symbolic(each(*map(plain, args), **options))
@@ -156,6 +159,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, args: Any, options: dict[str, Any])
         array[key] = result
         return array[key]
     plain(target)[...] = plain(result)
+    _update_picks(target)
     return target
 
 
@@ -179,6 +183,25 @@ def pick(index: Value, options: Any) -> Any:
     for match, option in zip(matches[1:], options[1:], strict=True):
         result = elementwise(where, match, option, result)
     return symbolic(result)
+
+
+class _Picks(threading.local):
+    """Each `x[i]` with a computed `i` that is still in use. NumPy's would be a view of `x`."""
+
+    def __init__(self) -> None:
+        self.live: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+
+_picks = _Picks()
+
+
+def _update_picks(written: Array) -> None:
+    changed = [plain(written)]
+    for picked in list(_picks.live.values()):
+        array, key = picked.picked_from
+        if any(np.may_share_memory(plain(array), other) for other in changed):
+            picked.base[...] = plain(array[key])
+            changed.append(picked.base)
 
 
 def _varying_axis(key: Any) -> tuple[tuple[Any, ...], int]:
@@ -223,22 +246,27 @@ class SymbolicArray(np.ndarray[Any, Any]):
         options = [plain(self[(*before, k, *after)]) for k in range(self.shape[axis])]
         chosen = pick(parts[axis], np.stack(options))
         if isinstance(chosen, np.ndarray):
-            # NumPy would give a view, and a write to this copy would be lost.
-            chosen.flags.writeable = False
+            chosen = plain(chosen).copy().view(SymbolicArray)
+            chosen.flags.writeable = False  # a write to this copy would not reach the original
             chosen.picked_from = self, key  # type: ignore[attr-defined]
+            _picks.live[id(chosen)] = chosen
         return chosen
 
     def __setitem__(self, key: Any, value: Any) -> None:
+        boolean = self.size and all(map(is_flag, plain(self).flat))
+        self._store(key, elementwise(flag if boolean else real, value))
+        _update_picks(self)
+
+    def _store(self, key: Any, value: Any) -> None:
         if not has_nodes(key):
             plain(self)[_known(key)] = value if np.ndim(value) else plain(value).item()
         elif np.shape(key) == self.shape and not np.ndim(value) and all(map(is_flag, entries(key))):
-            self[...] = elementwise(where, key, value, self)
+            self._store(..., elementwise(where, key, value, self))
         else:
             parts, axis = _varying_axis(key)
-            value = plain(value).copy()
             for k, match in enumerate(_matches(parts[axis], self.shape[axis])):
                 place = (*parts[:axis], k, *parts[axis + 1 :])
-                self[place] = elementwise(where, match, value, self[place])
+                self._store(place, elementwise(where, match, value, self[place]))
 
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
         kind = np.dtype(dtype)

@@ -20,7 +20,17 @@ from tdmc._compiler.arrays import (
     symbolic,
     total,
 )
-from tdmc._compiler.graph import Node, Table, UntraceableError, Value, apply, is_flag, real, where
+from tdmc._compiler.graph import (
+    Node,
+    Table,
+    UntraceableError,
+    Value,
+    apply,
+    flag,
+    is_flag,
+    real,
+    where,
+)
 
 # NumPy's own code for these is right on arrays of objects. It is not for all: np.nan_to_num
 # returns them untouched. So what is not listed in this file is refused.
@@ -44,7 +54,8 @@ def _full_like(like: Any, fill_value: Any, dtype: Any = None, *, shape: Any = No
     if dtype is not None and np.dtype(dtype) not in (float, object):
         return np.full(np.shape(like) if shape is None else shape, fill_value, dtype)
     result = np.empty(np.shape(like) if shape is None else shape, dtype=object)
-    result[...] = plain(fill_value)
+    boolean = dtype is None and np.size(like) and all(map(is_flag, entries(like)))
+    result[...] = plain(elementwise(flag if boolean else real, fill_value))
     return result.view(SymbolicArray)
 
 

@@ -1,6 +1,6 @@
 """Record a Python function as a graph. An `if` is recorded by running it down every branch."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ from tdmc._compiler.graph import (
     ancestry,
     apply,
     is_flag,
-    numpy_function,
     real,
     refusals,
     where,
@@ -116,26 +115,3 @@ def keep_ties(outputs: Iterable[Value], inputs: Iterable[Node], *, everywhere: b
             for arg in node.args:
                 if isinstance(arg, Node):
                     arg.exact = True
-
-
-def interpret(outputs: Array, inputs: Mapping[int, float]) -> tuple[Array, float]:
-    """Evaluate a graph with NumPy. Also gives the largest value met, to scale a tolerance."""
-    known: dict[int, Any] = dict(inputs)
-
-    def value(operand: Value) -> Any:
-        return known[operand.id] if isinstance(operand, Node) else operand
-
-    with np.errstate(all="ignore"):
-        for node in ancestry(outputs.flat, inputs):
-            if node.id in inputs:
-                continue
-            args = [value(arg) for arg in node.args]
-            if node.op in ("whole_power", "half_power"):
-                known[node.id] = np.power(args[0], float(node.detail))
-            elif node.op == "lookup":
-                known[node.id] = node.detail[0].near(float(args[0]), node.detail[1])
-            else:
-                known[node.id] = numpy_function(node.op)(*args)
-    sizes = np.abs(np.array(list(known.values()), dtype=float))
-    result = np.array([value(output) for output in outputs.flat], dtype=float)
-    return result.reshape(outputs.shape), sizes[np.isfinite(sizes)].max(initial=0.0)

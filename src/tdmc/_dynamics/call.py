@@ -163,9 +163,8 @@ class Call:
             if type(traced) is type(ran) or unusable:
                 raise ran  # the function's own bug, not a limit of the compiler
             return traced
-        if not self.probe.draws and not all(
-            self.probe.agrees(traced, shift) for shift in (0.0, 0.01)
-        ):
+        words = self.stream.words[self.first_word :]
+        if not all(self.probe.agrees(traced, words, shift) for shift in (0.0, 0.01)):
             return UntraceableError(
                 "its trace does not give what NumPy gives", "Take out any test of the state's type"
             )

@@ -4,13 +4,23 @@ A function is known by its values at a few states, and by the numbers written in
 numbers catch what the values miss, such as the threshold of a distant event.
 """
 
+import argparse
+import contextlib
 import dis
 import hashlib
 import itertools
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import (
+    CodeType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
@@ -57,19 +67,43 @@ def _is_users(thing: Any) -> bool:
 
 def _parts(thing: Any) -> dict[str, Any]:
     """What `thing` holds or names. Constants have no name, since compilers order them freely."""
-    if isinstance(thing, tuple | list | dict):
-        items = thing.items() if isinstance(thing, dict) else enumerate(thing)
+    if isinstance(thing, tuple | list | Mapping):
+        items = thing.items() if isinstance(thing, Mapping) else enumerate(thing)
         return {str(key): part for key, part in items if isinstance(key, str | int | tuple)}
+    if isinstance(thing, set | frozenset):
+        return {repr(part): part for part in thing}
+    if isinstance(thing, SimpleNamespace | argparse.Namespace):
+        return vars(thing)
     if isinstance(thing, partial):
         return {"func": thing.func, "args": thing.args, **thing.keywords}
     if isinstance(thing, MethodType):
         return {"func": thing.__func__, "self": thing.__self__}
     if isinstance(thing, FunctionType):
         return _parts_of_function(thing) if _is_users(thing) else {}
-    if isinstance(thing, type | ModuleType) or not _is_users(type(thing)):
-        return {}
-    held = {**vars(type(thing)), **getattr(thing, "__dict__", {})}
-    return {name: part for name, part in held.items() if name == "__call__" or name[0] != "_"}
+    if isinstance(thing, property):
+        return {"func": thing.fget}
+    kind = thing if isinstance(thing, type) else type(thing)
+    owners = [owner for owner in reversed(kind.__mro__) if _is_users(owner)]
+    if not owners:
+        return _numbers_of_table(thing)
+    held = {
+        name: part
+        for owner in (*owners, thing)
+        for name, part in getattr(owner, "__dict__", {}).items()
+    }
+    for name, part in held.items():
+        if isinstance(part, MemberDescriptorType):  # a slot
+            held[name] = getattr(thing, name, None)
+    return {name: part for name, part in held.items() if name == "__call__" or name[:2] != "__"}
+
+
+def _numbers_of_table(thing: Any) -> dict[str, Any]:
+    """Of a pandas table, or another library's array."""
+    with contextlib.suppress(Exception):
+        if hasattr(thing, "__array__") and math.prod(thing.shape) <= MOST_NUMBERS:
+            array = np.asarray(thing)
+            return _parts(array.ravel().tolist()) if array.dtype == object else {"values": array}
+    return {}
 
 
 def _parts_of_function(function: FunctionType) -> dict[str, Any]:
@@ -84,7 +118,7 @@ def _parts_of_function(function: FunctionType) -> dict[str, Any]:
     return parts | {"defaults": function.__defaults__, "keywords": function.__kwdefaults__}
 
 
-def _words(thing: Any, name: str, depth: int) -> Iterator[str]:
+def _words(thing: Any, name: str, depth: int, private: bool) -> Iterator[str]:
     """Numbers are rounded, and an array is summed with uneven weights, to suit other processors."""
     if isinstance(thing, int | float | np.number | np.ndarray):
         if (array := np.asarray(thing)).dtype.kind in "biuf":
@@ -93,9 +127,11 @@ def _words(thing: Any, name: str, depth: int) -> Iterator[str]:
             yield f"{name}{array.shape}{np.sum(values * weights):.9e}"
     elif depth:
         for key, part in _parts(thing).items():
-            yield from _words(part, f"{name}.{key}", depth - 1)
+            if private or key == "__call__" or not key.startswith("_"):
+                yield from _words(part, f"{name}.{key}", depth - 1, private)
 
 
-def numbers_in(function: Any) -> str:
-    words = sorted(itertools.islice(_words(function, "", DEPTH), MOST_NUMBERS))
+def numbers_in(function: Any, *, private: bool) -> str:
+    """`private` takes in names with an underscore, where an outside code may keep scratch space."""
+    words = sorted(itertools.islice(_words(function, "", DEPTH, private), MOST_NUMBERS))
     return hashlib.sha256(repr(words).encode()).hexdigest()[:16]

@@ -1,14 +1,15 @@
 """Run a user's function as plain NumPy on a few example states, to learn what tracing cannot."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from tdmc._compiler.arrays import Array
-from tdmc._compiler.trace import interpret
+from tdmc._compiler.graph import Node
+from tdmc._compiler.interpreter import interpret, made_up
 from tdmc._dynamics.function import ModelFunction, fault
 from tdmc._dynamics.identity import condensed, numbers_in
 from tdmc._dynamics.model import Model, attempt
@@ -48,13 +49,17 @@ class Probe:
             inputs[name] = np.array(value)[()]
         return inputs
 
-    def _run(self, inputs: Inputs, copies: int = 2, seed: int = 0) -> Array:
+    def _run(
+        self, inputs: Inputs, copies: int = 2, seed: int = 0, *, rehearsing: bool = False
+    ) -> Array:
         """The function's results for some copies of one walker."""
         copies = copies if self.function.batched else 1
         batch = {name: np.stack([inputs[name]] * copies) for name in self.args}
         seeds = np.random.SeedSequence(seed).generate_state(3, np.uint64)[: 3 * self.draws]
+        slow = self.slow(SlowCall, ())
+        slow.rehearsing = rehearsing
         with np.errstate(all="ignore"):
-            return self.slow(SlowCall, ()).call(batch, np.tile(seeds, (copies, 1)), None)
+            return slow.call(batch, np.tile(seeds, (copies, 1)), None)
 
     def result(self, shift: float = 0.0) -> Array:
         return np.asarray(self._run(self.example(shift))[0])
@@ -92,8 +97,10 @@ class Probe:
                 raise self.own_generator()
         return traced, ran
 
-    def agrees(self, traced: Array, shift: float) -> bool:
-        inputs, expected = self.example(shift), attempt(partial(self.result, shift))
+    def agrees(self, traced: Array, words: Sequence[Node], shift: float) -> bool:
+        """Whether NumPy gives what a trace does, whose draws come from `words`."""
+        inputs = self.example(shift)
+        expected = attempt(lambda: np.asarray(self._run(inputs, rehearsing=True)[0]))
         if isinstance(expected, Exception):
             return True  # the walkers may never come here
         known = {
@@ -101,7 +108,9 @@ class Probe:
             for name, arg in self.args.items()
             for node, value in zip(arg.flat, np.ravel(inputs[name]), strict=True)
         }
-        found, largest = interpret(traced, known)
+        found, largest = interpret(traced, known | made_up(words))
+        if self.model.dtype.kind == expected.dtype.kind == "i":
+            found = np.trunc(found)  # only NumPy truncates what is stored in a state of integers
         return _close(found, expected, 1e-6, 1e-12 * largest)
 
     def identity(self) -> dict[str, Any]:
@@ -114,7 +123,8 @@ class Probe:
             values += condensed(result) if isinstance(result, np.ndarray) else [math.nan]
         if self.function.batched and self.draws:
             values = []  # it may have a generator of its own
-        return {"values": values, "numbers": numbers_in(self.function.function)}
+        numbers = numbers_in(self.function.function, private=not self.function.batched)
+        return {"values": values, "numbers": numbers}
 
 
 def _close(a: Array, b: Array, rtol: float, atol: float = 0.0) -> bool:

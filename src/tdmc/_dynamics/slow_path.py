@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler.arrays import Array
+from tdmc._compiler.interpreter import Rehearsal
 from tdmc._dynamics.base import refuse_units
 from tdmc._dynamics.function import ModelFunction, fault, place
 from tdmc._errors import Error
@@ -71,16 +72,15 @@ class SlowCall:
         self.function, self.shapes, self.states, self.dtype = function, shapes, states, dtype
         self._needs_dtype = dtype.kind == "b"
         self.result_shape = result_shape
+        self.rehearsing = False  # whether the draws are made up, to compare with a trace
 
     def __call__(self, table: Array) -> Array:
         columns, column = {}, 1
         wanted = table[:, 0] == 1
         for name, shape in self.shapes.items():
             part = table[:, column : column + math.prod(shape)]
-            if name in (
-                *self.states,
-                "v",
-            ):  # a broken state is reported by the kernel, with its cause
+            # A broken state is reported by the kernel, with its cause.
+            if name in (*self.states, "v"):
                 wanted &= np.isfinite(part).all(axis=1)
             columns[name], column = part.reshape(-1, *shape), column + part.shape[1]
         inputs = {name: part[wanted] for name, part in columns.items()}
@@ -121,7 +121,7 @@ class SlowCall:
         for seed, *values in zip(seeds, *inputs.values(), strict=True):
             one = dict(zip(inputs, values, strict=True))
             if len(seed):
-                one["rng"] = reseed(rng, seed)
+                one["rng"] = Rehearsal() if self.rehearsing else reseed(rng, seed)
             result = evaluate(self.function, one)
             shape = result.shape if shape is None else shape
             if result.shape != shape and not fits(result.shape, shape):

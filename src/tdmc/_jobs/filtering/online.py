@@ -17,7 +17,7 @@ from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.lockstep import Population
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._engine.threads import Report
-from tdmc._errors import FileError, InputError, whole
+from tdmc._errors import FileError, InputError, warn, whole
 from tdmc._jobs.filtering.clock import Clock
 from tdmc._jobs.filtering.engine import EFFECTIVE, Filtering
 from tdmc._jobs.filtering.observations import Observation, as_observation
@@ -78,6 +78,8 @@ class Filter:
         self._path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
         if self._path is not None and self._path.exists():
             self._restore(self._path)
+        elif self._path is not None and not self._path.parent.is_dir():
+            raise FileError(f"Cannot write {checkpoint}: there is no such folder.")
 
     def update(self, time: Any, observation: Any, *, inputs: Any = None) -> Belief:
         """Move on to `time` and take in an observation, in which nan marks what is missing.
@@ -92,7 +94,10 @@ class Filter:
         track, records = self._follow(rows, self._observation)
         self._track, self._clock = track, clock
         if self._path is not None and (began := wall_clock.monotonic()) >= self._next_save:
-            self.save(self._path)
+            try:
+                self.save(self._path)
+            except FileError as error:
+                warn(f"{error} The update itself is unaffected.", UserWarning)
             self._next_save = began + checkpoints.REST * (wall_clock.monotonic() - began)
         self._judge(rows, records)
         return track.belief()
