@@ -253,3 +253,8 @@ def event(**options):
 def test_a_bad_argument(call, message):
     with pytest.raises(tdmc.Error, match=message):
         call()
+
+
+def test_an_indicator_that_never_failed_is_not_taken_for_exact():
+    with pytest.warns(tdmc.AccuracyWarning, match="same value"):
+        tdmc.expectation(tdmc.SDE(0, 1, dt=1), 0, lambda x: x < 6, horizon=1, rng=0)

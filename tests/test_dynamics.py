@@ -49,7 +49,7 @@ def test_a_state_of_any_shape():
 def test_each_function_gets_its_own_time():
     clock = tdmc.SDE(lambda t, x: t, 0, dt=0.1)
     assert average(clock, 0, lambda x: x, 0.3, 50).value == pytest.approx(0.1 * (0 + 0.1 + 0.2))
-    assert average(clock, 0, lambda x, *, t: t == 0.3, 0.3, 50).value == 1
+    assert average(clock, 0, lambda x, *, t: t - 0.3 + 1e-30, 0.3, 50).value == 1e-30
     doubling = average(
         clock, 0, lambda x: 1, 0.3, 50, log_weight=lambda x, y, t: np.log(2) * (t < 0.2)
     )

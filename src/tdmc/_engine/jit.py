@@ -18,7 +18,7 @@ from tdmc._compiler.kernel import TILE
 Function = TypeVar("Function", bound=Callable[..., Any])
 _SOURCES = (Path(__file__).parent, Path(cache.__file__).parent)
 # Without its runtime Numba cannot allocate, and so spends no time counting references.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 class _Cache(caching.NullCache):  # type: ignore[misc]
@@ -53,7 +53,9 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A helper that only compiled functions call."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(
+        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
 
 
 def call(kernel: Any, block: Array, low: int, high: int, shared: Array) -> int:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler.arrays import Array, entries
-from tdmc._compiler.graph import Value
+from tdmc._compiler.graph import Value, ancestry
+from tdmc._compiler.trace import DISCONTINUOUS
 from tdmc._dynamics.base import Dynamics
 from tdmc._dynamics.function import ModelFunction
 from tdmc._dynamics.model import Model
@@ -53,6 +54,7 @@ class _Average(Problem):
         values = recording.call(self.observable, state, None)
         recording.require_finite(values, self.observable, state, "Give it a finite value there")
         self.shape = np.shape(values)
+        self.jumps = any(node.op in DISCONTINUOUS for node in ancestry(entries(values)))
         return entries(values)
 
     def shaped(self, columns: Array) -> Any:
@@ -125,6 +127,12 @@ def _independent(run: Run, problem: _Average, walkers: int) -> Estimate:
         )
     elif reason := distrust(samples[:, weakest], summary.effective[weakest]):
         run.doubt(f"{reason} Use more walkers, or a better log_importance.")
+    elif problem.jumps and not summary.stderr.any():
+        run.doubt(
+            f"All {walkers:,} families gave the same value, so the error bar is 0 only if all "
+            "must. "
+            "If another outcome is merely rare, find its chance with probability."
+        )
     return Estimate(
         value=problem.shaped(summary.mean),
         stderr=problem.shaped(np.where(seen, summary.stderr, np.inf)),
