@@ -125,6 +125,7 @@ def test_learning_does_not_depend_on_threads_or_on_the_path_that_functions_take(
     assert slow.value == pytest.approx(one.value, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:A few rare families")
 def test_intervals_cover_after_stopping():
     runs = [
         tdmc.probability(
@@ -280,9 +281,37 @@ def test_passage_time_out_of_reach():
         (lambda: crossing(1, coordinate=np.log), "coordinate.*nan"),
         (lambda: crossing(1, observables=[itself]), "map names"),
         (lambda: passage(1, log_importance=lambda x, t: x), "depends on the time"),
-        (lambda: tdmc.Importance(itself, [0, 1, 2], axes=[[0, 1, 3]]), "evenly"),
+        (lambda: tdmc.Importance(itself, [0, 1, 2], axes=[[0, 3, 1]]), "rising"),
     ],
 )
 def test_a_bad_argument(call, message):
     with pytest.raises(tdmc.Error, match=message):
         call()
+
+
+def autoregression(memories, level, steps=200):
+    """Independent components, each of variance 1 at the end. Any one above `level` is the event."""
+    memories = np.array(memories)
+    noises = np.sqrt((1 - memories**2) / (1 - memories ** (2 * steps)))
+    chain = tdmc.Markov(lambda x, rng: memories * x + rng.normal(0, noises))
+    event = {"ends_in": lambda x: x.max() > level, "horizon": steps, "coordinate": lambda x: x}
+    return {"dynamics": chain, "start": np.zeros(len(memories)), **event}
+
+
+@pytest.mark.filterwarnings("ignore:A few rare families")
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("memories", "level"), [([0.99, 0.99], 7), ([0.99, 0.8], 4.5)])
+def test_neither_of_two_routes_is_lost(memories, level, seed):
+    found = tdmc.probability(**autoregression(memories, level), rng=seed)
+    assert_estimates(found, 2 * stats.norm.sf(level), precision=0.06)
+
+
+def test_an_importance_may_have_uneven_axes():
+    times, axis = np.array([0, 4, 6, 7, 8.0]), np.array([-1, 0, 0.1, 2.0])
+    table = tdmc.Importance(
+        lambda x: x, times[:, None] ** 2 + np.sin(axis), axes=[axis], times=times
+    )
+    for t, x in np.random.default_rng(0).uniform([-1, -2], [9, 3], (50, 2)):
+        expected = np.interp(t, times, times**2) + np.interp(x, axis, np.sin(axis))
+        assert table(x, t) == pytest.approx(expected)
+        assert table.at([x], t=t) == pytest.approx([expected])

@@ -40,7 +40,10 @@ def importance_figure(times: Array | None, axes: Sequence[Array], values: Array)
     else:
         lines = [("", values)]
         if times is not None:
-            lines = [(f"time {times[k]:.3g}", values[k]) for k in np.arange(1, 4) * len(times) // 4]
+            lines = [
+                (f"time {times[k]:.3g}", values[k])
+                for k in np.searchsorted(times, np.linspace(times[0], times[-1], 5)[1:4])
+            ]
         others = tuple(range(2, len(axes)))
         maps = [
             (title, "coordinate 0", axes[0], "coordinate 1", axes[1], line.max(axis=others).T)

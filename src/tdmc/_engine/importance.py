@@ -31,8 +31,14 @@ def record_coordinates(
 
 
 def locate(axis: Array, value: Any) -> tuple[Any, Any]:
-    """The cell of an evenly spaced axis that holds `value`, and how far along the cell it lies."""
-    position = (value - axis[0]) * ((len(axis) - 1) / (axis[-1] - axis[0]))
+    """The cell of a rising axis that holds `value`, and how far along the cell it lies."""
+    slopes = 1 / (axis[1:] - axis[:-1])
+    position, slope = (value - axis[0]) * slopes[0], slopes[0]
+    for k in np.flatnonzero(abs(slopes[1:] / slopes[:-1] - 1) > 1e-6) + 1:  # the spacing changes
+        position, slope = (
+            position + np.maximum(value - axis[k], 0.0) * (slopes[k] - slope),
+            slopes[k],
+        )
     position = np.minimum(np.maximum(position, 0.0), len(axis) - 1.0)
     cell = np.minimum(np.floor(position), len(axis) - 2.0)
     return cell, position - cell
@@ -63,7 +69,7 @@ class Importance:
     """A table of log P(event | coordinate, time). Pass it as `log_importance` to reuse it.
 
     values: the table. Its first axis is time, unless `times` is None, and then each coordinate.
-    times, axes: the evenly spaced points of the table. It is flat beyond their ends.
+    times, axes: the points of the table, which is flat beyond them. Even spacing is the fastest.
     """
 
     _stored = ("values", "axes", "times")
@@ -81,13 +87,9 @@ class Importance:
         self.axes = tuple(np.array(axis, dtype=float) for axis in axes)
         self.times = None if times is None else np.array(times, dtype=float)
         self._grid = self.axes if self.times is None else (self.times, *self.axes)
-        even = all(
-            axis.ndim == 1 and len(axis) > 1 and axis[1] > axis[0]
-            and np.allclose(np.diff(axis) / (axis[1] - axis[0]), 1, rtol=1e-3)
-            for axis in self._grid
-        )  # fmt: skip
-        if not even or self.values.shape != tuple(map(len, self._grid)):
-            raise InputError("An Importance needs evenly rising axes, and a value at each point.")
+        rising = all(a.ndim == 1 and len(a) > 1 and (np.diff(a) > 0).all() for a in self._grid)
+        if not rising or self.values.shape != tuple(map(len, self._grid)):
+            raise InputError("An Importance needs rising axes, and a value at each point.")
         if not np.isfinite(self.values).all():
             raise InputError("The values of an Importance must be finite.")
         self.values.flags.writeable = False

@@ -13,8 +13,9 @@ import numpy as np
 
 from tdmc._dynamics.function import ModelFunction
 from tdmc._engine.importance import Importance, record_coordinates
-from tdmc._engine.problem import Problem, Readout
+from tdmc._engine.problem import Readout
 from tdmc._errors import PopulationError
+from tdmc._jobs.events import Event
 from tdmc._jobs.run import OutOfBudgetError, Run
 from tdmc._jobs.sampling import Goal, Sampled, first_column, sample
 from tdmc._learning.pilot import Guide, Pilot
@@ -22,10 +23,13 @@ from tdmc._learning.pilot import Guide, Pilot
 FIRST_SIZE, GROWTH, LARGEST_SIZE = 2000, 3, 200_000
 PILOT_NUMBERS = 2 * 10**7  # bounds a pilot's memory: walkers times slices, or times rows
 FEWEST_SLICES, MOST_SLICES = 64, 256
+GRADE = 8  # near the horizon, a slice is about one part in so many of the time left
 SHARE = 0.2  # of the projected cost of the estimate, that learning may take
 TRIAL = Goal(rtol=1.0, least_effective=100)
 # Short paths make rare moves. Too small a pilot can miss them all along one route, and so lose it.
 LEAST_PILOT_STEPS = 400_000
+LEAST_SCORERS = 100  # the walkers of a pilot that reach the event
+RARE, LEAST_SIZE_IF_ROOMY = 1e-3, 10_000  # several coordinates leave room for several long routes
 LEAST_TRIAL_STEPS, CREDIBLE = 10**6, 10
 PILOTS, TRIALS = 1, 2  # purposes of random keys
 
@@ -42,7 +46,7 @@ class Learner:
     """`steady` is for an event that must happen in the end: learn the chance that it is soon."""
 
     def __init__(
-        self, run: Run, problem: Problem, coordinate: Callable[..., Any], *, steady: bool = False
+        self, run: Run, problem: Event, coordinate: Callable[..., Any], *, steady: bool = False
     ) -> None:
         self.run, self.problem, self.coordinate = run, problem, coordinate
         self.steady, self.learned = steady, Learned()
@@ -53,6 +57,7 @@ class Learner:
         )
         self.guide: Guide | None = None
         self.interval = math.inf  # the steps between resamplings, in the last pilot
+        self.scorers = 0
 
     def learn(self, goal: Goal) -> Learned:
         with contextlib.suppress(OutOfBudgetError):
@@ -70,7 +75,7 @@ class Learner:
             if not steps:
                 return  # the start settles the matter
             last_chance = size >= largest or run.affordable() < 20 * steps
-            if self.guide and fitted and (guided or last_chance):
+            if self.guide and fitted and ((guided and self._thorough(size)) or last_chance):
                 importance, learned = self.guide.importance, self.learned
                 trial = self._try(importance, number, max(steps, LEAST_TRIAL_STEPS))
                 cost, projected = self._costs(trial, goal)
@@ -84,6 +89,11 @@ class Learner:
             growth = max(2 if fitted and not guided else GROWTH, LEAST_PILOT_STEPS // steps)
             size = min(size * growth, largest)
 
+    def _thorough(self, size: int) -> bool:
+        """Whether the last pilot is unlikely to have lost a route, which its trial cannot show."""
+        roomy = self.readout.width > 1 and self.learned.estimates[-1] < RARE
+        return self.scorers >= LEAST_SCORERS and (size >= LEAST_SIZE_IF_ROOMY or not roomy)
+
     def _pilot(self, size: int, number: int) -> bool:
         """Run a pilot, and make its fit the guide. False if it never saw the event."""
         found = self.run.remember(f"pilot_{number}", lambda: self._fly(size, number))
@@ -95,6 +105,7 @@ class Learner:
             self.coordinate, found["values"], axes=axes, times=found.get("times")
         )
         self.guide = Guide(importance, float(found["log_scored"]), float(found["least_interval"]))
+        self.scorers = int(found["scorers"])
         self.interval = max(self.interval, self.guide.least_interval)
         self.learned.estimates.append(math.exp(self.guide.log_scored))
         return True
@@ -106,8 +117,8 @@ class Learner:
         trip = Pilot(problem, self.readout, self.guide, size, key, self.run.spend)
         found: dict[str, Any] = {"interval": math.inf, "duration": 0}
         if problem.steps is not None:
-            length, first = self._slicing(problem.steps, size)
-            trip.run_to_horizon(length, first)
+            bounds, first = self._slicing(problem.steps, size)
+            trip.run_to_horizon(bounds, bounds[first])
             found["interval"] = trip.step / max(trip.resamplings, 1)
         elif self.steady:
             found["duration"] = trip.run_steadily(self.learned.duration, PILOT_NUMBERS // size)
@@ -118,17 +129,16 @@ class Learner:
         if problem.steps is None:
             grid, values = fit.timeless(trip, found["duration"] / 2 or math.inf)
         else:
-            grid, values = fit.with_horizon(trip, math.ceil((problem.steps - first) / length))
-            found["times"] = problem.model.dynamics._time(
-                first + np.arange(len(values)) * float(length)
-            )
+            grid, values = fit.with_horizon(trip, len(bounds) - 1 - first)
+            found["times"] = problem.model.dynamics._time(np.array(bounds[first:], dtype=float))
         importance = Importance(self.coordinate, values, axes=grid.axes, times=found.get("times"))
         found |= {f"axis{k}": axis for k, axis in enumerate(grid.axes)}
         pace = {"least_interval": trip.least_interval_under(importance)}
+        found["scorers"] = sum(np.count_nonzero(piece.scored) for piece in trip.slices)
         return found | pace | {"values": values, "log_scored": trip.log_scored}
 
-    def _slicing(self, steps: int, size: int) -> tuple[int, int]:
-        """The length of a slice, and the step from which the table starts.
+    def _slicing(self, steps: int, size: int) -> tuple[list[int], int]:
+        """The steps that bound the slices, and the first of those that the table covers.
 
         A slice must be short enough for walkers to remember where they began it. If the horizon
         holds too many such, the table covers its end, and its first line serves for earlier times.
@@ -137,7 +147,15 @@ class Learner:
         length = math.ceil(min(steps / FEWEST_SLICES, 2 * self.interval))
         if self.problem.model.timed or steps / most < 8 * self.interval:
             length = max(length, math.ceil(steps / most))
-        return length, max(math.ceil(steps / length) - most, 0) * length
+        if "ends_in" not in self.problem.sets:
+            bounds = list(range(0, steps + length, length))
+            return bounds, max(len(bounds) - 1 - most, 0)
+        # Where a walker ends hangs on its last few steps, so slices shorten towards the horizon.
+        bounds, short = [steps], 1
+        while bounds[-1]:
+            bounds.append(max(bounds[-1] - min(short, length), 0))
+            short *= 2 if steps - bounds[-1] >= GRADE * short else 1
+        return bounds[::-1], max(math.ceil(steps / length) - most, 0)
 
     def _try(self, importance: Importance, number: int, allowance: float) -> Sampled:
         steered, run = self.problem.steered_by(importance), self.run

@@ -23,6 +23,8 @@ DOUBT = 1.0  # the samples' worth of belief that a correction is not needed
 FLOOR = 12.0  # how far log h may lie below its value at the start
 STEEPEST = 3.0  # the fall in log h over one typical step, unless VOUCHED samples say otherwise
 VOUCHED = 5
+REGION = 0.2  # of each axis: how far apart two routes must be for each to keep its own flow
+TRICKLE = 1e-4  # a share of the flow that is too small to be worth keeping
 MOST_ROUNDS, SWEEPS = 10, 500
 TINY = 1e-300
 
@@ -39,6 +41,9 @@ class Grid:
         spacings = np.array([axis[1] - axis[0] for axis in self.axes])
         drops = STEEPEST * spacings / np.maximum(strides, 1e-3 * spacings)
         self._ramps = [drop * np.arange(n) for drop, n in zip(drops, self.shape, strict=True)]
+        self._tents = [
+            linalg.toeplitz(np.maximum(REGION - np.arange(n) / n, 0)) / REGION for n in self.shape
+        ]
         self._penalty = _banded(STIFFNESS * self._roughness(2) + TENSION * self._roughness(1))
 
     def _roughness(self, order: int) -> sparse.sparray:
@@ -67,6 +72,13 @@ class Grid:
         return (
             sparse.eye_array(self.size) - sparse.diags_array(1 / laplacian.diagonal()) @ laplacian
         )
+
+    def regional(self, flows: Array) -> Array:
+        """The flow through the region about each knot."""
+        flows = flows.reshape(self.shape)
+        for axis, tent in enumerate(self._tents):
+            flows = (flows.swapaxes(axis, -1) @ tent).swapaxes(axis, -1)
+        return flows.ravel()
 
     def nearest(self, z: Array) -> Array:
         places = (sum(locate(axis, column)) for axis, column in zip(self.axes, z.T, strict=True))
@@ -176,6 +188,11 @@ def _step_back(
         else:
             values = values + np.log(wanted / found) * counts / (counts + DOUBT)
         values = grid.without_cliffs(values.clip(floor, 0), evidence)
+    # Smoothing a logarithm loses flow, most of all on a route with few samples. Left to add up over
+    # the slices, that would hide the route from the estimate.
+    found, trickle = to_knots @ (weights * np.exp(to_starts @ values)), TRICKLE * wanted.sum()
+    loss = (grid.regional(wanted) + trickle) / (grid.regional(found) + trickle)
+    values = (values + np.log(loss)).clip(floor, 0)
     excess = weights @ np.exp(to_starts @ values) / (weights @ targets)
     return np.clip(values - np.log(excess), floor, 0), counts
 

@@ -5,7 +5,7 @@ one slice of time, which is all that a fit needs.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -196,13 +196,14 @@ class Pilot:
     def _families(self) -> Array:
         return self._get(FAMILY).astype(np.int64)
 
-    def run_to_horizon(self, length: int, kept: int) -> None:
-        """Run in slices of `length` steps, and keep those from step `kept` on."""
+    def run_to_horizon(self, bounds: Sequence[int], kept: int) -> None:
+        """Run in slices between the steps in `bounds`, and keep those from step `kept` on."""
         assert self.problem.steps is not None
-        while self.stack.count:
-            self.run_slice(min(length, self.problem.steps - self.step))
-            if self.step <= kept:
-                self.slices.pop()
+        for stop in bounds[1:]:
+            if self.stack.count:
+                self.run_slice(min(stop, self.problem.steps) - self.step)
+                if self.step <= kept:
+                    self.slices.pop()
 
     def _slices(self, most: int) -> Iterator[None]:
         """Run slices while asked. They lengthen as a run drags on, so `most` bounds only memory."""

@@ -10,8 +10,6 @@ from tdmc._compiler.arrays import Array
 
 BLOCK = 1 << 15  # samples at a time, so that no temporary array is as large as the samples
 FEW_FAMILIES = 30
-# Above 0.5 the variance is infinite. Vehtari et al. find 0.7 to be the practical limit.
-HEAVY_TAIL = 0.7
 
 
 @dataclass(frozen=True)
@@ -61,11 +59,16 @@ def tail_index(samples: Array) -> float:
     return float(logs[1:].mean() - logs[0])
 
 
+def _heaviest_safe_tail(effective: float) -> float:
+    """The rule of Vehtari et al., held above the index that 100 sound families show by chance."""
+    return min(max(1 - 1 / math.log10(effective), 0.6), 0.7)
+
+
 def distrust(samples: Array, effective: float) -> str:
     """Why the error bar of these samples cannot be trusted, if it cannot."""
     if effective < FEW_FAMILIES:
         cause = f"In effect only {effective:.1f} families carry the estimate"
-    elif (index := tail_index(samples)) > HEAVY_TAIL:
+    elif (index := tail_index(samples)) > _heaviest_safe_tail(effective):
         cause = f"A few rare families are far larger than the rest (tail index {index:.2f})"
     else:
         return ""
