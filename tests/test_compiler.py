@@ -76,6 +76,7 @@ IDIOMS = {
     "axes": lambda x: x.reshape(2, 2).max(axis=1, keepdims=True) - np.mean(x.reshape(2, 2), 0),
     "counts": lambda x: np.sum(x > 0) + np.count_nonzero(x < 1) + (x > 0).mean() + (x > 0).any(),
     "logic": lambda x: ((x > 0) & (x < 1) | ~(x > -1)) ^ np.all(x < 1.5),
+    "extremes of conditions": lambda x: ~np.max(x > 1) * 2.0 + (np.min(x > -1) | (x[0] > 0)),
     "conversion": lambda x: float(x[0] > 0) + int(x[1] > 0) + (3 * x).astype(int),
     "running": lambda x: np.cumsum(x) + np.cumprod(x) + np.cumsum(x > 0) + np.diff(x, prepend=0),
     "matmul": lambda x: MATRIX @ x + x @ MATRIX * (x @ x) + np.dot(MATRIX, x) + x.dot(x),

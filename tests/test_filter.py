@@ -354,3 +354,15 @@ def test_the_papers_lorenz_problem():
     assert plain[0] - ticketed[0] > 4 * math.hypot(plain[1], ticketed[1])
     assert default[0] <= 0.44
     assert_agrees(default[0], math.hypot(default[1], 0.01), 0.42, precision=0.04)
+
+
+def test_a_fixed_parameter_that_has_lost_its_spread_warns():
+    def run(rows):
+        drifting = tdmc.Markov(lambda x, rng: np.array([x[0] + x[1] + rng.normal(), x[1]]))
+        options = {"observe": tdmc.Gaussian(1, of=lambda x: x[0]), "walkers": 3000, "rng": 0}
+        return tdmc.assimilate(drifting, lambda rng: [0, rng.normal()], data[:rows], **options)
+
+    data = np.cumsum(np.random.default_rng(0).normal(0.3, 1, 2000))
+    assert not run(10).warnings
+    with pytest.warns(tdmc.AccuracyWarning, match="Few different values"):
+        run(2000)

@@ -239,11 +239,21 @@ def test_a_hole_is_an_error_that_carries_the_geometry(options):
     [
         (lambda x: np.where(abs(x[0] - x[1]) > 0.02, x @ x / 2, np.inf), [-0.5, 0.5], "core"),
         (lambda x: -1 / norm(x), [1, 0, 0], "singular"),
+        (lambda x: x * x / 2 + 20 * np.exp(-((x / 0.03) ** 2) / 2), 1, "smooth curve"),
     ],
 )
 def test_a_potential_too_sharp_for_its_steps_warns(potential, start, message):
     with pytest.warns(tdmc.AccuracyWarning, match=message):
         tdmc.ground_state(potential, start, walkers=2000, rng=0)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_start_at_zero_in_a_tiny_unit_of_length(guided):
+    trial = (lambda x: np.exp(-0.4 * (x / 1e-11) ** 2)) if guided else None
+    found = tdmc.ground_state(
+        lambda x: (x / 1e-11) ** 2 / 2, 0, masses=1e22, trial=trial, walkers=1000, rng=0
+    )
+    assert_estimates(found.energy, 0.5, precision=0.004)
 
 
 def test_a_very_high_wall_is_a_wall():

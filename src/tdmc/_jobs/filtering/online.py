@@ -12,6 +12,7 @@ import numpy as np
 from tdmc._compiler.arrays import Array
 from tdmc._dynamics.base import Dynamics
 from tdmc._dynamics.model import Model
+from tdmc._dynamics.slow_path import evaluate
 from tdmc._engine import lockstep
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.lockstep import Population
@@ -28,6 +29,13 @@ from tdmc._jobs.run import Run, Seed
 from tdmc._storage import checkpoint as checkpoints
 from tdmc._storage import netcdf
 from tdmc._storage.netcdf import Contents, Entry, FilePath
+
+STALE = (
+    "Few different values are left of a component that began spread out, so its mean and std, and "
+    "the log-likelihood, are unreliable. That befalls a fixed parameter kept in the state. Use "
+    "more "
+    "walkers, let it drift a little, or fit it by the log-likelihood."
+)
 
 
 class Filter:
@@ -229,6 +237,24 @@ class Filter:
                 ((state, records),) = results
         return Track.resume(track.problem, state), records
 
+    def _stale(self) -> bool:
+        """Whether a component that began with a continuous spread is down to a few values."""
+        model = self._blind.model
+        if model.start is None:
+            return False
+        draws = [
+            evaluate(model.start, {"rng": np.random.default_rng(k), "t": 0.0}) for k in range(8)
+        ]
+        continuous = (np.diff(np.sort(np.array(draws, float), axis=0), axis=0) > 0).all(axis=0) & (
+            draws[0] % 1 != 0
+        )
+        weights, columns = (
+            self.weights,
+            self.states.reshape(-1, model.size)[:, continuous.ravel()].T,
+        )
+        shares = (np.bincount(np.unique(x, return_inverse=True)[1], weights) for x in columns)
+        return any(1 / (share @ share) < min(self._target / 100, 30) for share in shares)
+
     def _judge(self, rows: Rows, records: Array) -> None:
         effective, target = records[:, EFFECTIVE], self._target
         collapsed = np.flatnonzero(effective < max(min(target / 100, 30), min(1.5, target / 2)))
@@ -240,6 +266,13 @@ class Filter:
                 "near there, and the log-likelihood, are unreliable. Look for an outlier, or use "
                 "more walkers or a noisier model."
             )
+        seen = self._present().rows
+        if (
+            (len(records) > 1 or seen.bit_count() == 1)
+            and STALE not in self._run.doubts
+            and self._stale()
+        ):
+            self._run.doubt(STALE)
         if self._present().population.trapped and lockstep.TRAP not in self._run.doubts:
             self._run.doubt(lockstep.TRAP)
 

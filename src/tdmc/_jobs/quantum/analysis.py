@@ -100,7 +100,7 @@ def analyse(
     if _drift_apart(histories, free_to_move):
         doubt(
             f"{at} the walkers keep drifting apart, so the system may be unbound or dissociating. "
-            "If it is bound, use a longer duration."
+            "If it is bound, use a longer duration. In a periodic potential this is harmless."
         )
     if any(replica.population.trapped for replica in replicas):
         doubt(TRAP)

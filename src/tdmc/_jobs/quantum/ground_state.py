@@ -220,7 +220,7 @@ def _extrapolated(run: Run, problem: Diffusion, analyses: list[Analysis]) -> Gro
     powers = smoothness.GUIDED if problem.guided else smoothness.error_powers(analyses, run.doubt)
     steps: Array = np.array([found.dt for found in analyses])
 
-    def fit(means: Sequence[Mean]) -> Fit:
+    def fit(means: Sequence[Mean], powers: Sequence[float] = powers) -> Fit:
         values, errors, freedoms = np.transpose([(m.value, m.stderr, m.freedom) for m in means])
         return extrapolate(steps, values, errors, freedoms, powers)
 
@@ -229,7 +229,15 @@ def _extrapolated(run: Run, problem: Diffusion, analyses: list[Analysis]) -> Gro
     ]
     pure = [fit(means) for means in zip(*(found.pure for found in analyses), strict=True)]
     mixed = [fit(means) for means in zip(*(found.mixed for found in analyses), strict=True)]
-    if not energies[0].adequate:
+    # Three steps fit any curve. Under a thin barrier the error is more like dt than dt^2.
+    rival = fit([found.energy for found in analyses], smoothness.GUIDED)
+    correction, dispute = (abs(energies[0].value - x.value) for x in (analyses[0].energy, rival))
+    disputed = (
+        powers == smoothness.SMOOTH
+        and len(steps) > 2
+        and dispute > max(correction, 4 * rival.stderr)
+    )
+    if disputed or not energies[0].adequate:
         run.doubt("The energies do not lie on a smooth curve in dt. Use smaller time steps.")
     return replace(
         _result(run, problem, energies, pure, mixed),

@@ -1,5 +1,6 @@
 """A short pilot run, to find the problem's own scales in whatever units it is written."""
 
+import contextlib
 import math
 from dataclasses import asdict, dataclass, fields
 
@@ -8,8 +9,8 @@ import numpy as np
 from tdmc._compiler.arrays import Array
 from tdmc._compiler.kernel import read
 from tdmc._engine.walkers import STATE
-from tdmc._errors import InputError
-from tdmc._jobs.quantum.diffusion import Diffusion
+from tdmc._errors import Error, InputError
+from tdmc._jobs.quantum.diffusion import DT, Diffusion
 from tdmc._jobs.quantum.records import ENERGY, GROWTH, LIMITED, SPREAD
 from tdmc._jobs.quantum.replica import Replica, step_numbers
 from tdmc._jobs.run import Run
@@ -61,11 +62,27 @@ def find(run: Run, problem: Diffusion, dt: float | None, duration: float | None)
     return Scales(*(float(found[field.name]) for field in fields(Scales)))
 
 
+def _begin(run: Run, problem: Diffusion, step: float) -> Replica:
+    return Replica.begin(problem, run.key(PILOT), WALKERS, run.limit, step_numbers(step))
+
+
+def _begin_gently(run: Run, problem: Diffusion) -> Replica:
+    """With a step that is surely short. A start at 0 gives no hint of the unit of length."""
+    length = float(np.abs(problem.model.example).max())
+    step = 1e-6 * problem.masses.min() * (length or 1.0) ** 2
+    for shorter in step * 0.01 ** np.arange(0 if length else 20):
+        with contextlib.suppress(Error):
+            pilot = _begin(run, problem, shorter)
+            intact = pilot.population.count > WALKERS / 4
+            if intact and shorter * pilot.row(problem.energy).std() < FREE_STEP / 10:
+                return pilot
+    return _begin(run, problem, step)
+
+
 def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> Scales:
     """If `dt` is not given, lengthen a tiny step until it suits the walkers, as they spread."""
-    length = float(np.abs(problem.model.example).max()) or 1.0
-    step = dt or 1e-6 * problem.masses.min() * length**2
-    pilot = Replica.begin(problem, run.key(PILOT), WALKERS, run.limit, step_numbers(step))
+    pilot = _begin(run, problem, dt) if dt else _begin_gently(run, problem)
+    step = float(pilot.told[DT])
     steady = 0  # rounds in a row
     for _ in range(MOST_ROUNDS):
         pilot.set_step(step, _kinetic(pilot), _spread(pilot))

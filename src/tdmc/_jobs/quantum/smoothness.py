@@ -19,7 +19,7 @@ def error_powers(analyses: Sequence[Analysis], doubt: Callable[[str], None]) -> 
     Under a smooth potential the gap grows as dt^2. At a wall it is the steady flux into the wall,
     and it falls if the steps are long enough to leap the wall. At a singular well it is negative.
     """
-    if analyses[-1].gap < -analyses[-1].energy.stderr:
+    if analyses[-1].gap < -analyses[-1].energy.stderr and analyses[-1].cutoff_effect < 0:
         doubt(
             "The potential has a singular or very narrow well, so the extrapolation cannot be "
             "trusted. Give a trial function with the right cusps, or use smaller time steps."
