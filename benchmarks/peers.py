@@ -50,7 +50,7 @@ TUNED_JAX = {
         "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
     ),
 }
-ROUNDS, RARE_EVENT_SECONDS = 5, 120
+ROUNDS, RARE_EVENT_SECONDS = 5, 240
 WELL_HIT = 1.98424876e-3
 cleanup = ExitStack()
 
@@ -161,6 +161,7 @@ def rare_event():
     print()
     contenders = {name: contender(name) for name in ("tdmc", "WESTPA", "NumPy")}
     contenders["tdmc, given"] = partial(contenders["tdmc"], given=True)
+    contenders["tdmc, 1 %"] = partial(contenders["tdmc"], rtol=0.01)
     first = {name: run("rare_event")["seconds"] for name, run in contenders.items()}
     runs, deadline = {name: [] for name in contenders}, time.perf_counter() + RARE_EVENT_SECONDS
     while time.perf_counter() < deadline:
@@ -184,7 +185,8 @@ def rare_event():
         for name, cost in costs.items():
             ratio = f"ratio {interval(cost / costs['tdmc'])}" if name != "tdmc" else ""
             print(f"    {name:<12}{interval(cost):<36}{ratio}")
-        print(f"    WESTPA over tdmc, given: {interval(costs['WESTPA'] / costs['tdmc, given'])}")
+        for name in "tdmc, 1 %", "tdmc, given":
+            print(f"    WESTPA over {name}: {interval(costs['WESTPA'] / costs[name])}")
     print("  The target is a ratio of 1000 to WESTPA in CPU seconds.")
 
 

@@ -48,11 +48,11 @@ def uphill(x):
     return 0.9 * (np.clip(x, -1, 0) ** 2 - 1) ** 2 / 4 / Well.TEMPERATURE
 
 
-def rare_event(given=False):
+def rare_event(given=False, rtol=0.02):
     steering = {"log_importance": uphill} if given else {"coordinate": lambda x: x}
     well = tdmc.Langevin(lambda x: (x**2 - 1) ** 2 / 4, temperature=Well.TEMPERATURE, dt=Well.DT)
     event = {"hits": lambda x: x >= Well.GOAL, "horizon": Well.STEPS * Well.DT}
-    found = tdmc.probability(well, Well.START, **event, **steering, rtol=0.02, **OPTIONS)
+    found = tdmc.probability(well, Well.START, **event, **steering, rtol=rtol, **OPTIONS)
     return {"steps": found.walker_steps, "answer": found.value}
 
 

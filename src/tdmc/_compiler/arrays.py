@@ -86,13 +86,9 @@ def along(rule: Callable[[list[Value]], Value], array: Any, axis: Any, keepdims:
 
 
 def _reduce(ufunc: np.ufunc, array: Any, options: dict[str, Any]) -> Any:
+    if ufunc in (np.minimum, np.maximum) and np.size(array) and all(map(is_flag, entries(array))):
+        ufunc = np.logical_and if ufunc is np.minimum else np.logical_or
     convert = flag if ufunc.__name__.startswith(("logical", "bitwise")) else real
-    if (
-        ufunc.__name__ in ("minimum", "maximum")
-        and np.size(array)
-        and all(map(is_flag, entries(array)))
-    ):
-        return _reduce(np.logical_and if ufunc is np.minimum else np.logical_or, array, options)
     mask, initial = options.get("where", True), options.get("initial")
     empty = ufunc.identity if initial is None else initial
     if mask is not True:

@@ -71,7 +71,7 @@ def _parts(thing: Any) -> dict[str, Any]:
         items = thing.items() if isinstance(thing, Mapping) else enumerate(thing)
         return {str(key): part for key, part in items if isinstance(key, str | int | tuple)}
     if isinstance(thing, set | frozenset):
-        return {repr(part): part for part in thing}
+        return {repr(part): part for part in thing if isinstance(part, int | float | tuple)}
     if isinstance(thing, SimpleNamespace | argparse.Namespace):
         return vars(thing)
     if isinstance(thing, partial):

@@ -35,10 +35,8 @@ def locate(axis: Array, value: Any) -> tuple[Any, Any]:
     slopes = 1 / (axis[1:] - axis[:-1])
     position, slope = (value - axis[0]) * slopes[0], slopes[0]
     for k in np.flatnonzero(abs(slopes[1:] / slopes[:-1] - 1) > 1e-6) + 1:  # the spacing changes
-        position, slope = (
-            position + np.maximum(value - axis[k], 0.0) * (slopes[k] - slope),
-            slopes[k],
-        )
+        position = position + np.maximum(value - axis[k], 0.0) * (slopes[k] - slope)
+        slope = slopes[k]
     position = np.minimum(np.maximum(position, 0.0), len(axis) - 1.0)
     cell = np.minimum(np.floor(position), len(axis) - 2.0)
     return cell, position - cell

@@ -12,7 +12,6 @@ import numpy as np
 from tdmc._compiler.arrays import Array
 from tdmc._dynamics.base import Dynamics
 from tdmc._dynamics.model import Model
-from tdmc._dynamics.slow_path import evaluate
 from tdmc._engine import lockstep
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.lockstep import Population
@@ -237,24 +236,6 @@ class Filter:
                 ((state, records),) = results
         return Track.resume(track.problem, state), records
 
-    def _stale(self) -> bool:
-        """Whether a component that began with a continuous spread is down to a few values."""
-        model = self._blind.model
-        if model.start is None:
-            return False
-        draws = [
-            evaluate(model.start, {"rng": np.random.default_rng(k), "t": 0.0}) for k in range(8)
-        ]
-        continuous = (np.diff(np.sort(np.array(draws, float), axis=0), axis=0) > 0).all(axis=0) & (
-            draws[0] % 1 != 0
-        )
-        weights, columns = (
-            self.weights,
-            self.states.reshape(-1, model.size)[:, continuous.ravel()].T,
-        )
-        shares = (np.bincount(np.unique(x, return_inverse=True)[1], weights) for x in columns)
-        return any(1 / (share @ share) < min(self._target / 100, 30) for share in shares)
-
     def _judge(self, rows: Rows, records: Array) -> None:
         effective, target = records[:, EFFECTIVE], self._target
         collapsed = np.flatnonzero(effective < max(min(target / 100, 30), min(1.5, target / 2)))
@@ -266,12 +247,8 @@ class Filter:
                 "near there, and the log-likelihood, are unreliable. Look for an outlier, or use "
                 "more walkers or a noisier model."
             )
-        seen = self._present().rows
-        if (
-            (len(records) > 1 or seen.bit_count() == 1)
-            and STALE not in self._run.doubts
-            and self._stale()
-        ):
+        due = len(records) > 1 or self._present().rows.bit_count() == 1  # it costs a sort
+        if due and STALE not in self._run.doubts and self._present().stale():
             self._run.doubt(STALE)
         if self._present().population.trapped and lockstep.TRAP not in self._run.doubts:
             self._run.doubt(lockstep.TRAP)

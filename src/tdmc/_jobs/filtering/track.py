@@ -9,6 +9,7 @@ import numpy as np
 
 from tdmc._compiler.arrays import Array
 from tdmc._compiler.kernel import read
+from tdmc._dynamics.slow_path import evaluate
 from tdmc._engine import lockstep
 from tdmc._engine.jit import drive
 from tdmc._engine.lockstep import Population
@@ -73,6 +74,19 @@ class Track:
             return np.empty((0, size))
         values = read(population.block, slice(first_row, first_row + size), population.count)
         return engine.weighted_quantiles(values, population.weights(), levels)
+
+    def stale(self) -> bool:
+        """Whether a component that began with a continuous spread is down to a few values."""
+        model, population = self.problem.model, self.population
+        if model.start is None:
+            return False
+        inputs = {"rng": np.random.default_rng(0), "t": 0.0}
+        draws = np.array([evaluate(model.start, inputs).flatten() for _ in range(8)], dtype=float)
+        continuous = np.diff(np.sort(draws, axis=0), axis=0).all(axis=0) & (draws[0] % 1 != 0)
+        columns = read(population.block, STATE + np.flatnonzero(continuous), population.count).T
+        weights, fewest = population.weights(), min(population.control.target / 100, 30)
+        shares = (np.bincount(np.unique(x, return_inverse=True)[1], weights) for x in columns)
+        return any(1 / (share @ share) < fewest for share in shares)
 
     def follow(
         self, rows: Rows, first: int, workers: int, pause: Callable[[], bool], report: Report

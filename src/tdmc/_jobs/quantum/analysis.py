@@ -4,18 +4,21 @@ Controlling a population biases it by about 1 / walkers. Weighting each moment b
 population would have grown in the recent past undoes that (Umrigar, Nightingale and Runge, 1993).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tdmc._compiler.arrays import Array
+from tdmc._dynamics.model import attempt
 from tdmc._engine.lockstep import TRAP
-from tdmc._jobs.quantum.diffusion import DT
+from tdmc._jobs.quantum.diffusion import DT, Diffusion
 from tdmc._jobs.quantum.records import CUT, GAP, REJECTED, History, stood_for
 from tdmc._jobs.quantum.replica import LAGS, Replica
 from tdmc._statistics import series
 from tdmc._statistics.series import Mean
+from tdmc._storage.netcdf import Entry
 
 INDEPENDENT_STRETCHES = 40  # a run with fewer cannot judge its own error
 STUCK = 50  # rejections in a row
@@ -42,13 +45,10 @@ def _weights(log_sizes: Array, ends: Array, window: int) -> Array:
     return np.asarray(np.exp(logs - logs.max()))
 
 
-def analyse(
-    replicas: list[Replica],
-    histories: list[History],
-    free_to_move: bool,
-    doubt: Callable[[str], None],
-) -> Analysis:
-    guided, dt = replicas[0].problem.guided, float(replicas[0].told[DT])
+def analyse(problem: Diffusion, states: list[Entry], doubt: Callable[[str], None]) -> Analysis:
+    replicas = [Replica.resume(problem, state) for state in states]
+    histories = [History.of(state) for state in states]
+    guided, dt = problem.guided, float(replicas[0].told[DT])
     trace = np.array([history.energies for history in histories])
     log_sizes, steps = np.array([history.log_sizes for history in histories]), trace.shape[1]
     for replica, history in zip(replicas, histories, strict=True):
@@ -97,7 +97,7 @@ def analyse(
             "in a row. "
             "Use a smaller dt, or a smoother trial function."
         )
-    if _drift_apart(histories, free_to_move):
+    if _drift_apart(histories, _free_to_move(replicas[0])):
         doubt(
             f"{at} the walkers keep drifting apart, so the system may be unbound or dissociating. "
             "If it is bound, use a longer duration. In a periodic potential this is harmless."
@@ -129,6 +129,16 @@ def _fell_into_a_hole(history: History, dt: float) -> bool:
             return True
         first = first * 3 // 2
     return False
+
+
+def _free_to_move(replica: Replica) -> bool:
+    """Whether the potential ignores a shift of all rows, so that the centre may wander off."""
+    problem, x = replica.problem, replica.positions()[0].ravel()
+    if not problem.model.shape or problem.model.shape[0] < 2:
+        return False
+    pair = np.array([x, x + 0.1 * np.ptp(x)])
+    found = attempt(lambda: problem.evaluator(problem.potential)(pair))
+    return isinstance(found, np.ndarray) and math.isclose(found[0], found[1], rel_tol=1e-5)
 
 
 def _drift_apart(histories: list[History], free_to_move: bool) -> bool:

@@ -10,14 +10,14 @@ import numpy as np
 
 from tdmc._compiler.arrays import Array, elementwise, entries
 from tdmc._compiler.graph import Value, apply, real, where
-from tdmc._compiler.kernel import shared_input
+from tdmc._compiler.kernel import new_block, shared_input, write
 from tdmc._dynamics.base import Dynamics, State, finite_array, per_row
 from tdmc._dynamics.function import ModelFunction, named_functions
 from tdmc._dynamics.model import Model
 from tdmc._dynamics.recording import CheckedKernel, Recording
-from tdmc._engine.problem import Problem, Walker
+from tdmc._engine.problem import Problem, Readout, Walker
 from tdmc._engine.rules import Branching
-from tdmc._engine.walkers import EXCESS, STEP
+from tdmc._engine.walkers import EXCESS, STATE, STEP
 from tdmc._errors import InputError
 
 # What the kernels are told. The step is among it, so that one kernel serves every step.
@@ -119,6 +119,17 @@ class Diffusion(Problem):
             self.shapes[name] = np.shape(values)
             scores += entries(values)
         return scores
+
+    def evaluator(self, function: ModelFunction) -> Callable[[Array], Array]:
+        """The function at any states, each flattened into a line."""
+        readout = Readout(self, lambda walker: [walker.recording.call(function, walker.state)])
+
+        def evaluate(states: Array) -> Array:
+            block = new_block(len(states), self.rows)
+            write(block, slice(STATE, STATE + self.model.size), states)
+            return readout(block, len(states))[:, 0]
+
+        return evaluate
 
 
 class GuidedDiffusion(Diffusion):

@@ -12,19 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import new_block, write
-from tdmc._dynamics.function import ModelFunction, columns
-from tdmc._dynamics.model import attempt
+from tdmc._dynamics.function import columns
 from tdmc._engine.families import MAX_POPULATION
-from tdmc._engine.problem import Readout
 from tdmc._engine.rules import Branching, as_branching
-from tdmc._engine.walkers import STATE
 from tdmc._errors import InputError, positive, whole
 from tdmc._jobs.legs import Course, replica_count, run_legs
 from tdmc._jobs.quantum import scales, smoothness
 from tdmc._jobs.quantum.analysis import Analysis, analyse
 from tdmc._jobs.quantum.diffusion import Diffusion, GuidedDiffusion
-from tdmc._jobs.quantum.records import LOGS, History
+from tdmc._jobs.quantum.records import LOGS
 from tdmc._jobs.quantum.replica import Replica, step_numbers
 from tdmc._jobs.quantum.results import GroundState
 from tdmc._jobs.run import Run, Seed
@@ -98,11 +94,9 @@ def ground_state(
             # The duration says only how long to sample, so it need not be a whole number of steps.
             courses[f"replica_{rung}_{k}"] = Course(leg, math.ceil(duration / step - 1e-9))
         states = run_legs(run, problem, courses, LOGS)
-        if isinstance(problem, GuidedDiffusion):
-            _doubt_a_kink(run, problem, Replica.resume(problem, states[0]))
-        analyses = [
-            _analysed(run, problem, states[k : k + count]) for k in range(0, len(states), count)
-        ]
+        smoothness.doubt_a_kink(Replica.resume(problem, states[0]), run.doubt)
+        rungs = (states[k : k + count] for k in range(0, len(states), count))
+        analyses = [analyse(problem, rung, run.doubt) for rung in rungs]
         if len(steps) > 1:
             return run.finish(_extrapolated(run, problem, analyses))
         return run.finish(_single(run, problem, analyses[0]))
@@ -113,11 +107,6 @@ def _leg(beginning: Any, problem: Diffusion, state: Entry | None, *course: Any) 
     return replica.run(*course).state()
 
 
-def _analysed(run: Run, problem: Diffusion, states: list[Entry]) -> Analysis:
-    replicas = [Replica.resume(problem, state) for state in states]
-    return analyse(replicas, list(map(History.of, states)), _free_to_move(replicas[0]), run.doubt)
-
-
 def _time_steps(dt: Any) -> list[float]:
     if dt is None:
         return []
@@ -125,42 +114,6 @@ def _time_steps(dt: Any) -> list[float]:
     if not steps or len(set(steps)) < len(steps):
         raise InputError(f"dt must be one step, or several different ones, not {dt!r}.")
     return steps
-
-
-def _evaluator(problem: Diffusion, function: ModelFunction) -> Callable[[Array], Array]:
-    """The function at any states, each flattened into a line."""
-    readout = Readout(problem, lambda walker: [walker.recording.call(function, walker.state)])
-
-    def evaluate(states: Array) -> Array:
-        block = new_block(len(states), problem.rows)
-        write(block, slice(STATE, STATE + problem.model.size), states)
-        return readout(block, len(states))[:, 0]
-
-    return evaluate
-
-
-def _free_to_move(replica: Replica) -> bool:
-    """Whether the potential ignores a shift of all rows, so that the centre may wander off."""
-    problem, x = replica.problem, replica.positions()[0].ravel()
-    if not problem.model.shape or problem.model.shape[0] < 2:
-        return False
-    found = attempt(
-        lambda: _evaluator(problem, problem.potential)(np.array([x, x + 0.1 * np.ptp(x)]))
-    )
-    return isinstance(found, np.ndarray) and math.isclose(found[0], found[1], rel_tol=1e-5)
-
-
-def _doubt_a_kink(run: Run, problem: GuidedDiffusion, replica: Replica) -> None:
-    walkers = replica.positions().reshape(-1, problem.model.size)
-    # The search may stray to where the function fails, and no walker goes.
-    found = attempt(lambda: smoothness.kink(_evaluator(problem, problem.trial), walkers))
-    if isinstance(found, np.ndarray):
-        run.doubt(
-            f"{problem.trial} or its slope jumps near "
-            f"{found.reshape(problem.model.shape).tolist()}. "
-            "The local energy misses what that adds, so the result may be far out. Make it smooth, "
-            "and let it fall continuously to 0 at a wall."
-        )
 
 
 def _estimate(run: Run, means: Sequence[Mean | Fit], shape: tuple[int, ...] = ()) -> Estimate:
@@ -229,15 +182,8 @@ def _extrapolated(run: Run, problem: Diffusion, analyses: list[Analysis]) -> Gro
     ]
     pure = [fit(means) for means in zip(*(found.pure for found in analyses), strict=True)]
     mixed = [fit(means) for means in zip(*(found.mixed for found in analyses), strict=True)]
-    # Three steps fit any curve. Under a thin barrier the error is more like dt than dt^2.
     rival = fit([found.energy for found in analyses], smoothness.GUIDED)
-    correction, dispute = (abs(energies[0].value - x.value) for x in (analyses[0].energy, rival))
-    disputed = (
-        powers == smoothness.SMOOTH
-        and len(steps) > 2
-        and dispute > max(correction, 4 * rival.stderr)
-    )
-    if disputed or not energies[0].adequate:
+    if not energies[0].adequate or smoothness.disputed(analyses[0].energy, energies[0], rival):
         run.doubt("The energies do not lie on a smooth curve in dt. Use smaller time steps.")
     return replace(
         _result(run, problem, energies, pure, mixed),

@@ -5,7 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tdmc._compiler.arrays import Array
+from tdmc._dynamics.model import attempt
 from tdmc._jobs.quantum.analysis import Analysis
+from tdmc._jobs.quantum.diffusion import GuidedDiffusion
+from tdmc._jobs.quantum.replica import Replica
+from tdmc._statistics.extrapolation import Fit
+from tdmc._statistics.series import Mean
 
 # Powers of dt in the error: of a drift, of a smooth potential's splitting, and of a hard wall.
 GUIDED, SMOOTH, WALLED = (1, 2), (2, 4), (0.5, 1)
@@ -39,7 +44,31 @@ def error_powers(analyses: Sequence[Analysis], doubt: Callable[[str], None]) -> 
     return WALLED
 
 
-def kink(trial: Callable[[Array], Array], walkers: Array) -> Array | None:
+def disputed(first: Mean, fit: Fit, rival: Fit) -> bool:
+    """Whether a smooth potential's fit is further from one in dt and dt^2 than from the `first`.
+
+    Three steps fit any curve, and under a thin barrier the error is more like dt than dt^2.
+    """
+    dispute, correction = abs(fit.value - rival.value), abs(fit.value - first.value)
+    return tuple(fit.powers[1:]) == SMOOTH and dispute > max(correction, 4 * rival.stderr)
+
+
+def doubt_a_kink(replica: Replica, doubt: Callable[[str], None]) -> None:
+    problem = replica.problem
+    if not isinstance(problem, GuidedDiffusion):
+        return
+    walkers, trial = replica.positions().reshape(-1, problem.model.size), problem.trial
+    # The search may stray to where the function fails, and no walker goes.
+    found = attempt(lambda: _kink(problem.evaluator(trial), walkers))
+    if isinstance(found, np.ndarray):
+        doubt(
+            f"{trial} or its slope jumps near {found.reshape(problem.model.shape).tolist()}. The "
+            "local energy misses what that adds, so the result may be far out. Make it smooth, and "
+            "let it fall continuously to 0 at a wall."
+        )
+
+
+def _kink(trial: Callable[[Array], Array], walkers: Array) -> Array | None:
     """A state at which `trial` or its slope jumps, if a line through one of the walkers meets one.
 
     The local energy would miss the delta function there. Each line is halved again and again, about
