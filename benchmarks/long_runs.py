@@ -47,7 +47,7 @@ def crashes():
 
 
 def checkpoint_cost():
-    print("\nTime spent saving, the first and last saves included, in a run of some 20 s")
+    print("\nTime spent saving during a run, and in the last save, which holds the result")
     saves, save = [], Checkpoint.save
 
     def timed(*args):
@@ -56,19 +56,17 @@ def checkpoint_cost():
         saves.append(time.perf_counter() - began)
 
     for name, job in {
-        "probability": partial(cluster.rearrangement, 0.2, walkers=200_000),
+        "probability": partial(cluster.rearrangement, 0.2, walkers=100_000),
         "ground_state": partial(jobs.ground_state, 50, walkers=12_000),
-        "assimilate": partial(jobs.assimilate, 1000, walkers=50_000, quantiles=()),
+        "assimilate": partial(jobs.assimilate, 1000, walkers=30_000, quantiles=()),
     }.items():
         with tempfile.TemporaryDirectory() as folder, patch.object(Checkpoint, "save", timed):
             saves.clear()
             began = time.perf_counter()
-            job(checkpoint=Path(folder, "run.nc"), progress=False)
+            job(checkpoint=Path(folder, "run.nc"), workers=1, progress=False)
             seconds = time.perf_counter() - began
-        print(
-            f"  {name:<14}{sum(saves) / seconds:.2%} of {seconds:.0f} s, in {len(saves)} saves",
-            flush=True,
-        )
+        during, last = sum(saves[:-1]) / seconds, saves[-1] / seconds
+        print(f"  {name:<14}{during:.2%} and {last:.2%} of {seconds:.0f} s", flush=True)
 
 
 def dask():

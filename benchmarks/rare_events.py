@@ -175,16 +175,16 @@ def _cluster(gamma, others, seeds, rtol):
 
 
 def cluster_cost():
-    _cluster(0.1, [cluster.energy], 16, 0.15)
+    _cluster(0.1, [cluster.energy], 8, 0.15)
 
 
 def cluster_coordinates():
     for other in inertia, centre_atom:
-        _cluster(0.1, [other], 30, 0.15)
+        _cluster(0.1, [other], 20, 0.15)
 
 
 def cold_cluster():
-    _cluster(0.08, [inertia], 6, 0.2)
+    _cluster(0.08, [inertia], 4, 0.2)
 
 
 if __name__ == "__main__":
