@@ -5,7 +5,9 @@ import os
 
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  (so that its BLAS is there to be limited)
 from harness import python
+from threadpoolctl import threadpool_limits
 
 import tdmc
 from tdmc._cli.demos import cluster
@@ -38,6 +40,16 @@ JOBS = {
 def fingerprint(estimate):
     samples = None if estimate.samples is None else estimate.samples.tobytes()
     return estimate.value, estimate.stderr, estimate.walker_steps, samples
+
+
+def test_the_threads_of_blas_change_no_bit_of_a_learned_importance():
+    plane = tdmc.SDE(0, 1, dt=0.1)
+    event = {"ends_in": lambda x: x.sum() > 6, "horizon": 1, "coordinate": lambda x: x}
+    tables = []
+    for threads in 1, 2:
+        with threadpool_limits(threads):
+            tables.append(tdmc.probability(plane, [0, 0], **event, rng=0).importance.values)
+    np.testing.assert_array_equal(*tables)
 
 
 @pytest.mark.parametrize("job", JOBS)

@@ -5,11 +5,14 @@ near each point of a grid, working back from the horizon, or over and over if th
 """
 
 import itertools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial, reduce
 
 import numpy as np
 from scipy import linalg, sparse
+from threadpoolctl import ThreadpoolController
 
 from tdmc._compiler.arrays import Array
 from tdmc._engine.importance import locate
@@ -27,6 +30,14 @@ REGION = 0.2  # of each axis: how far apart two routes must be for each to keep 
 TRICKLE = 1e-4  # a share of the flow that is too small to be worth keeping
 MOST_ROUNDS, SWEEPS = 10, 500
 TINY = 1e-300
+_LIBRARIES, _LOCK = ThreadpoolController(), threading.Lock()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """BLAS threads only slow such small sums, and their number would change the rounding."""
+    with _LOCK, _LIBRARIES.limit(limits=1, user_api="blas"):
+        yield
 
 
 class Grid:
@@ -197,6 +208,7 @@ def _step_back(
     return np.clip(values - np.log(excess), floor, 0), counts
 
 
+@_one_thread()
 def with_horizon(pilot: Pilot, count: int) -> tuple[Grid, Array]:
     """A table with a line for each end of `count` slices. The last ones may not have been run."""
     grid, floor = _grid(pilot, pilot.size), pilot.log_scored - FLOOR
@@ -223,6 +235,7 @@ def _levelled(grid: Grid, piece: Slice) -> Array:
     return np.asarray(weights * np.bincount(near)[near] / np.bincount(near, weights)[near])
 
 
+@_one_thread()
 def timeless(pilot: Pilot, lifetime: float) -> tuple[Grid, Array]:
     """One table for all times. A score `lifetime` steps ahead counts for 1 / e of its worth."""
     slices, floor = pilot.slices, pilot.log_scored - FLOOR
