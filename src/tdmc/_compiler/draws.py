@@ -78,7 +78,7 @@ class Generator:
     def _normal(self) -> Node:
         draw, self._spare_normal = self._spare_normal, None
         if draw is None:
-            pair = self._node("normal_pair", *self.words(2), kind="tuple")
+            pair = self._node("normal_pair", self._exponential(), *self.words(1), kind="tuple")
             draw, self._spare_normal = (self._node("item", pair, detail=k) for k in range(2))
         return draw
 

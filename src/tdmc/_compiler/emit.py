@@ -20,6 +20,7 @@ TILE = 32
 LINES_PER_FUNCTION = 3000  # LLVM's time grows faster than the length of a function
 SCRATCH_BYTES = 12_000  # for the values between passes, which should stay in the first-level cache
 LOADS = ("input", "constant", "shared", "flag")  # cheaper to load again than to keep
+SERIES = {*maths.FUNCTIONS, *samplers.FUNCTIONS} - {"advance", "uniform"}  # each sums a polynomial
 
 
 def _intrinsic(name: str) -> Callable[..., Vector]:

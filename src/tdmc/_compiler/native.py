@@ -12,7 +12,7 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from tdmc._compiler import cache as disk
-from tdmc._compiler.emit import emit
+from tdmc._compiler.emit import SERIES, emit
 from tdmc._compiler.schedule import Program
 from tdmc._errors import InputError
 
@@ -58,6 +58,10 @@ def _lanes(program: Program, width: int, walkers: int) -> int:
     """A short program is one chain of waits. Several registers a value keep the processor busy."""
     length = len(program.instructions)
     registers = 4 if length < 200 and walkers > 2 * width else 2 if length < 500 else 1
+    if widest() > 2 and min(width, widest()) < 8:
+        # AVX2 has half as many, and each series fills most of them with its coefficients.
+        series = sum(instruction.op in SERIES for instruction in program.instructions)
+        registers = min(registers, 4 if series <= 3 else 2 if series <= 12 else 1)
     return width * registers
 
 

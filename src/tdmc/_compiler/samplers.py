@@ -35,23 +35,19 @@ def uniform(word: Vector) -> Vector:
     return _one_to_two(word) - (1 - 2.0**-53)
 
 
-def _log_uniform(word: Vector) -> Vector:
-    """Uses all 64 bits, which takes an exponential's tail to 44, and a normal's to 9.4 sigma."""
-    return log_of_normal((word | 1).convert("uitofp", REAL), 64)
-
-
 def exponential(word: Vector) -> Vector:
-    return -_log_uniform(word)
+    """Uses all 64 bits, which takes its tail to 44, and a normal's to 9.4 sigma."""
+    return -log_of_normal((word | 1).convert("uitofp", REAL), 64)
 
 
-def normal_pair(first: Vector, second: Vector) -> tuple[Vector, Vector]:
-    """Box-Muller on half a circle, with a spare bit for the other half."""
-    radius = sqrt(-2.0 * _log_uniform(first))
-    angle = multiply_add(_one_to_two(second), math.pi, -1.5 * math.pi)
+def normal_pair(half_square: Vector, word: Vector) -> tuple[Vector, Vector]:
+    """Box-Muller from an exponential draw: on half a circle, with a spare bit for the other."""
+    radius = sqrt(half_square + half_square)
+    angle = multiply_add(_one_to_two(word), math.pi, -1.5 * math.pi)
     z = angle * angle
     sine = angle * polynomial(z, [1.0, *sine_series(math.pi / 2, 7)])
     cosine = polynomial(z, [1.0, *cosine_series(math.pi / 2, 7)])
-    return radius * sine, radius * (cosine.as_word() ^ (second << 63)).as_real()
+    return radius * sine, radius * (cosine.as_word() ^ (word << 63)).as_real()
 
 
 def _until_accepted(wanted: Vector, seed: list[Vector], words: int, attempt: Attempt) -> Vector:
@@ -78,11 +74,11 @@ def gamma(shape: Vector, *seed: Vector) -> Vector:
     def attempt(
         first: Vector, second: Vector, test: Vector, boost: Vector
     ) -> tuple[Vector, Vector]:
-        x = normal_pair(first, second)[0]
+        x = normal_pair(exponential(first), second)[0]
         y = c * x
         excess = y * (3.0 + y * (3.0 + y))  # (1 + y)^3 - 1, without cancelling at a large shape
-        accepted = _log_uniform(test) < 0.5 * x * x + d * (3.0 * log1p(y) - excess)
-        scale = select(small, exp(_log_uniform(boost) / shape), 1.0)
+        accepted = -exponential(test) < 0.5 * x * x + d * (3.0 * log1p(y) - excess)
+        scale = select(small, exp(-exponential(boost) / shape), 1.0)
         return d * (1.0 + y) * (1.0 + y) * (1.0 + y) * scale, accepted
 
     return _until_accepted((shape >= 0.0) & (shape < math.inf), list(seed), 4, attempt)

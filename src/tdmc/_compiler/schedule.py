@@ -125,9 +125,13 @@ def _passes(nodes: list[Node], result_rows: Mapping[int, int]) -> list[list[Node
     """The nodes that are done by the end of each pass over the walkers.
 
     A processor overlaps the waits of successive walkers only if the loop over them is short. So
-    the draws get a pass of their own, and in a long graph so does each of its `milestones`.
+    the draws get a pass of their own, or if there are several, one for each of their stages. In a
+    long graph so does each of its `milestones`.
     """
     goals, needed = [[node for node in nodes if node.op in DRAWS]], {node.id for node in nodes}
+    logarithms = [node for node in nodes if node.op == "exponential"]
+    if len(logarithms) > 1:
+        goals[:0] = [node for node in nodes if node.kind == "word"], logarithms
     for values in nodes[0].graph.milestones if len(nodes) > SHORT else ():
         goals.append([value for value in values if isinstance(value, Node) and value.id in needed])
     return [*(ancestry(goal, result_rows) for goal in goals), nodes]
