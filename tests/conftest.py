@@ -5,8 +5,10 @@ import pytest
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Start from nothing, and leave the user's own cache alone."""
-    os.environ["TDMC_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """Start from nothing, and leave the user's own cache alone. Parallel workers share it."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ["TDMC_CACHE"] = str(folder / "cache")
 
 
 @pytest.fixture(params=[2, 4, 8], ids="width{}".format)

@@ -102,7 +102,10 @@ few_walkers = pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
 
 @pytest.mark.parametrize(
     "steering",
-    [{"log_importance": lambda x: 10 * x[0, 0]}, {"coordinate": lambda x: x[0, 0]}],
+    [
+        {"log_importance": lambda x: 10 * x[0, 0]},
+        {"coordinate": lambda x: x[0, 0], "max_walker_steps": 150_000},
+    ],
     ids=["given", "learned"],
 )
 def test_openmm_crosses_a_double_well_as_numpy_does(steering):

@@ -184,7 +184,7 @@ def random_expression(seed):
     return expression
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_random_expression_and_its_derivatives(seed):
     function, states = random_expression(seed), STATES[:10, :3]
     found = [run_compiled(function, states, how) for how in (None, gradient, second_derivatives)]

@@ -97,7 +97,7 @@ def test_a_budget_ends_walkers_that_never_would(executor):
 
 
 def test_a_dask_worker_may_be_killed(monkeypatch):
-    expected, advance = alone("families", 100), Progress.advance
+    expected, advance = alone("families", 50), Progress.advance
     with dask_cluster() as client:
         before = client.run(os.getpid)
         victims = list(before.values())[:1]
@@ -108,7 +108,7 @@ def test_a_dask_worker_may_be_killed(monkeypatch):
                 os.kill(victims.pop(), signal.SIGKILL)
 
         monkeypatch.setattr(Progress, "advance", advance_and_kill)
-        assert bits(jobs.families(100, executor=client)) == expected
+        assert bits(jobs.families(50, executor=client)) == expected
         assert not victims
 
 

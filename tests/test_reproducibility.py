@@ -89,10 +89,14 @@ def test_sums_do_not_depend_on_order():
     assert np.unique(sums.totals()) == pytest.approx([2.6000000007], rel=1e-13)
 
 
-SCRIPT = """
-    import tdmc
-    motion = tdmc.SDE(lambda x: -x, 1, dt=0.1)
-    print(tdmc.expectation(motion, 1.0, lambda x: x, horizon=1, walkers=100, rng=0).value)
+# One kernel and one of the engine's loops: the two kinds of code that are kept.
+SCRIPT = f"""
+    import sys
+    sys.path.append({os.path.dirname(__file__)!r})
+    import numpy as np
+    from harness import run_compiled
+    from tdmc._engine.walkers import draw
+    print(run_compiled(np.exp, [1.0]), draw(np.arange(1, 5, dtype=np.uint64) << np.uint64(40)))
 """
 
 
@@ -100,7 +104,8 @@ def test_a_cache_is_used_and_a_damaged_or_unwritable_one_is_harmless(tmp_path):
     expected = python(SCRIPT, TDMC_CACHE=str(tmp_path))
     written = {file: os.stat(file).st_mtime_ns for file in tmp_path.iterdir()}
     assert python(SCRIPT, TDMC_CACHE=str(tmp_path)) == expected
-    assert written == {file: os.stat(file).st_mtime_ns for file in tmp_path.iterdir()} != {}
+    assert written == {file: os.stat(file).st_mtime_ns for file in tmp_path.iterdir()}
+    assert len(written) == 2
 
     for k, file in enumerate(written):
         content = bytearray(file.read_bytes())
