@@ -21,5 +21,5 @@ def trial(x):
 
 
 if __name__ == "__main__":
-    print(tdmc.ground_state(potential, START, trial=trial, duration=100, rng=0))
+    print(tdmc.ground_state(potential, START, trial=trial, duration=300, rng=0))
     print(f"Exact: {EXACT}")

@@ -25,5 +25,5 @@ def trial(x):
 
 
 if __name__ == "__main__":
-    print(tdmc.ground_state(potential, START, trial=trial, duration=70, rng=0))
+    print(tdmc.ground_state(potential, START, trial=trial, duration=200, rng=0))
     print(f"Exact: {EXACT}")

@@ -24,10 +24,9 @@ def oscillator(start=0.0, **options):
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_each_reference_energy_with_the_default_steps(name):
+def test_each_reference_energy_with_the_defaults(name):
     problem, exact = SYSTEMS[name]
-    found = tdmc.ground_state(**problem, walkers=1000, rng=0)
-    assert_estimates(found.energy, exact, precision=0.002)
+    assert_estimates(tdmc.ground_state(**problem, rng=0).energy, exact, precision=0.001)
 
 
 def test_the_growth_energy_at_one_step_and_its_extrapolation():
