@@ -16,6 +16,7 @@ from tdmc._engine.threads import Report, Task
 from tdmc._jobs.run import OutOfBudgetError, Run
 
 BATCH_BYTES = 1 << 21
+SHORTEST_SECONDS = 0.01  # much less would go mostly on setting the batch up
 SHARED_DRAW_BATCH = 1024  # fixed, since a batched step's draws depend on who is in the batch
 
 
@@ -77,7 +78,8 @@ class _Batches:
         for first, stop in self.gaps:
             while first < stop:
                 # Batches shrink towards the end, so that the workers finish together.
-                size = min(left / (3 * slots) if slots > 1 else left, most)
+                share = left / (3 * slots) if slots > 1 else left
+                size = min(max(share, SHORTEST_SECONDS / self.seconds_each), most)
                 if run.task_seconds < math.inf:
                     size = min(size, run.task_seconds / self.seconds_each)
                 size = SHARED_DRAW_BATCH if problem.model.shares_draws else max(int(size), least)
