@@ -25,5 +25,6 @@ def trial(x):
 
 
 if __name__ == "__main__":
-    print(tdmc.ground_state(potential, START, trial=trial, duration=200, rng=0))
+    found = tdmc.ground_state(potential, START, trial=trial, rng=0)
+    print(found)
     print(f"Exact: {EXACT}")

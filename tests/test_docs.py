@@ -33,3 +33,5 @@ def test_example(example, capsys):
     assert capsys.readouterr().out or "observe" in names
     for name, exact in EXACT.get(example.stem, {}).items():
         assert_estimates(names[name], exact, precision=0.06)
+    if "EXACT" in names:
+        assert_estimates(names["found"].energy, names["EXACT"], precision=0.001)

@@ -76,14 +76,16 @@ def test_the_papers_ticketed_scheme_warns():
 
 @pytest.mark.filterwarnings("ignore:The effective sample size")
 def test_the_systematic_likelihood_is_unbiased_even_with_five_walkers():
-    rng = np.random.default_rng(0)
-    data, times = DATA[:5], TIMES[:5]
-    exact = kalman(np.array([1.0, 0]), np.eye(2), TRANSITIONS[:5], SENSOR, [COVARIANCE] * 5, data)[
-        2
-    ]
-    options = {"times": times, "branching": "systematic", "walkers": 5, "rng": rng}
-    ratios = [np.exp(linear(data, **options).log_likelihood - exact) for _ in range(1000)]
-    assert_agrees(*mean_and_error(ratios), 1, precision=0.04)
+    """One series repeats five rows, after gaps so long that the state forgets its past."""
+    repeats, gap = 4000, 60
+    steps = [transition(DRIFT, NOISE, 0.1, gap - TIMES[4]), *TRANSITIONS[1:5]]
+    exact = kalman(np.zeros(2), np.eye(2), steps, SENSOR, [COVARIANCE] * 5, DATA[:5])[2]
+    times = gap * np.arange(1, repeats + 1)[:, None] + TIMES[:5]
+    found = linear(
+        np.tile(DATA[:5], (repeats, 1)), times=times.ravel(), branching="systematic", walkers=5
+    )
+    ratios = np.exp(found.log_likelihoods.reshape(repeats, 5).sum(axis=1) - exact)
+    assert_agrees(*mean_and_error(ratios), 1, precision=0.02)
 
 
 def own_likelihood(x, y):

@@ -23,7 +23,10 @@ def oscillator(start=0.0, **options):
     return tdmc.ground_state(spring, start, **{"dt": 0.1, "duration": 500, "rng": 0} | options)
 
 
-@pytest.mark.parametrize("name", SYSTEMS)
+# The other two are checked where their examples run.
+@pytest.mark.parametrize(
+    "name", [name for name in SYSTEMS if name not in ("helium triplet", "H3+")]
+)
 def test_each_reference_energy_with_the_defaults(name):
     problem, exact = SYSTEMS[name]
     assert_estimates(tdmc.ground_state(**problem, rng=0).energy, exact, precision=0.001)
