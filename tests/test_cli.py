@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -97,3 +99,12 @@ def test_filter_with_a_column_of_inputs(tmp_path):
     data.write_text("time\tdose\tlevel\n1\t2\t2.5\n3\t-1\tNA\n")
     assert main(["filter", str(model), str(data), "--inputs", "Dose", "--output", str(output)]) == 0
     assert pd.read_excel(output)["x mean"].tolist() == [2, 0]
+
+
+def test_a_reader_that_stops_early_gets_no_complaint():
+    file = min(Path(__file__).parent.rglob("*.nc"))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-m", "tdmc", "show", file], **pipes) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b""
+    assert process.returncode == 1

@@ -1,6 +1,7 @@
 """Parse the command line, and turn errors into messages."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -35,6 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             options.run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # a reader such as `head` has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
+        return 1
     except (tdmc.Error, OSError) as error:
         print(f"tdmc: {error}", file=sys.stderr)
         return 1
