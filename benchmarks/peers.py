@@ -50,7 +50,7 @@ TUNED_JAX = {
         "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
     ),
 }
-ROUNDS, RARE_EVENT_SECONDS = 5, 180
+ROUNDS, RARE_EVENT_SECONDS = 5, 1200
 WELL_HIT = 1.98424876e-3
 cleanup = ExitStack()
 
