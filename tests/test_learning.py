@@ -14,7 +14,7 @@ from harness import assert_agrees, assert_estimates, python
 from scipy import stats
 
 import tdmc
-from tdmc._jobs import learning
+from tdmc._jobs import learning, probability
 from tdmc._statistics.independent import distrust, summarise
 
 BROWNIAN = tdmc.SDE(0, 1, dt=0.05)
@@ -194,6 +194,26 @@ def test_a_failed_check_sends_learning_on_and_warns_only_if_that_fails(failures,
         with pytest.warns(tdmc.AccuracyWarning, match="40% of the paths.*Raise max_walker_steps"):
             ring(rtol=0.1, max_walker_steps=1e7)
     assert sizes[1] >= 2 * sizes[0]
+
+
+@pytest.mark.parametrize("failures", [1, 100])
+def test_a_runaway_sends_learning_on_and_is_an_error_only_if_that_fails(failures, monkeypatch):
+    tried, sample = [], probability.sample
+
+    def failing(run, problem, *args):
+        tried.append(problem.importance)
+        if len(tried) <= failures:
+            raise tdmc.PopulationError("ran away")
+        return sample(run, problem, *args)
+
+    monkeypatch.setattr(probability, "sample", failing)
+    options = {"coordinate": "auto", "rtol": 0.1, "max_walker_steps": 1e7}
+    if failures == 1:
+        assert_estimates(ring(**options), math.exp(-12.5), precision=0.11)
+    else:
+        with pytest.raises(tdmc.PopulationError, match="ran away"):
+            ring(**options)
+    assert len(set(map(id, tried))) == len(tried) > 1
 
 
 def test_progress_shows_while_learning(capsys, monkeypatch):

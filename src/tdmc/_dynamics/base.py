@@ -58,9 +58,9 @@ class Dynamics(ABC):
         """The type of number that the model's functions see, given a starting state."""
         return np.dtype(float)
 
-    def _total_rate(self, x: Array) -> float:
-        """The steps that a walker at `x` takes in one unit of time."""
-        return 1 / self.dt
+    def _steps_per_tick(self, x: Array) -> float:
+        """About how many steps a walker at `x` takes while its clock goes up by 1."""
+        return 1.0
 
     def _whole(self, steps: float) -> float:
         """The least span that a walker can stop at, and that has so many steps."""

@@ -58,11 +58,11 @@ class Jumps(Dynamics):
     def _steps(self, name: str, span: float) -> float:
         return positive(name, span, or_zero=True)
 
-    def _total_rate(self, x: Array) -> float:
+    def _steps_per_tick(self, x: Array) -> float:
         index = np.newaxis if self._rates.batched else ()
         with np.errstate(all="ignore"):
             total = evaluate(self._rates, {"x": x[index], "t": np.zeros(())[index]}).sum()
-        return float(total) if 0 < total < math.inf else 0.0  # the first step reports a bad rate
+        return float(total) if 0 < total < math.inf else 1.0  # the first step reports a bad rate
 
     def _checked_rates(self, recording: Recording, state: State) -> list[Value]:
         found, count = recording.call(self._rates, state, None), len(self.changes)

@@ -103,7 +103,7 @@ class Problem:
         assert self.steps is not None
         if not self.model.dynamics._keeps_time or not self.steps:
             return int(self.steps)
-        jumps = self.steps * self.model.dynamics._total_rate(self.model.example)
+        jumps = self.steps * self.model.dynamics._steps_per_tick(self.model.example)
         return math.ceil(max(jumps / JUMPS_PER_ROUND, FEWEST_ROUNDS))
 
     @property

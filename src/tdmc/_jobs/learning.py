@@ -8,10 +8,10 @@ numbers, so it stays unbiased.
 import contextlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -35,6 +35,7 @@ USUAL_CHECK = 6000  # walkers. Fewer seldom climb a route that takes only a few 
 CREDIBLE = 10  # the effective families that it takes to judge a fit
 SHORT_PILOT, LEAST_TRIAL = 50_000, 10**6  # walker-steps: barely worth a fit; allowed any trial
 PILOTS, TRIALS = 5, 6  # purposes of random keys
+Outcome = TypeVar("Outcome")
 
 
 @dataclass
@@ -82,14 +83,26 @@ class Learner:
         shown = observer.coordinates or observer.progress or observer.components[:1]
         self.along = tuple(observer.names[k] for k in shown)  # the axes of the table
         self.guide: Guide | None = None
-        self.best: _Candidate | None = None
+        self.latest: _Candidate | None = None  # of the fits whose trial was credible
 
-    def learn(self, goal: Goal) -> Learned:
-        with contextlib.suppress(OutOfBudgetError):
-            self._improve(goal.first(self.run))
-        return self.learned
+    def estimate(self, goal: Goal, steered: Callable[[Learned, int], Outcome]) -> Outcome:
+        """Learn, and call `steered` with the result and the number of earlier attempts.
 
-    def _improve(self, goal: Goal) -> None:
+        Walkers run away where a fit has a false peak. A further pilot is drawn there and mends it.
+        """
+        checks, attempt, runaway = self._passed_checks(goal.first(self.run)), 0, None
+        while True:
+            failed = self.learned.importance
+            with contextlib.suppress(OutOfBudgetError):
+                next(checks, None)
+            if runaway is not None and self.learned.importance is failed:
+                raise runaway
+            try:
+                return steered(self.learned, attempt)
+            except PopulationError as error:
+                attempt, runaway = attempt + 1, error
+
+    def _passed_checks(self, goal: Goal) -> Iterator[None]:
         run, checking, least_check = self.run, False, 0
         largest = max(MOST_NUMBERS // self.problem.rows, GROWTH * FIRST_SIZE)
         size = np.clip(run.steps_left() / (40 * (self.problem.steps or 1)), LEAST_SIZE, FIRST_SIZE)
@@ -100,9 +113,11 @@ class Learner:
             size, steps = int(found["size"]), int(found["walker_steps"])
             self.learned.duration = float(found["duration"])
             if "missed" in found:
-                self.learned.missed, self.best = float(found["missed"]), None
-            if not steps or found.get("missed") == 0:
-                return  # the start settles the matter, or the check is passed
+                self.learned.missed, self.latest = float(found["missed"]), None
+            if not steps:
+                return  # the start settles the matter
+            if found.get("missed") == 0:
+                yield
             least_check = 2 * size if checking else least_check
             most = min(largest, size * run.affordable() / (7 * steps))
             last, checking = most < 2 * size, False
@@ -110,8 +125,8 @@ class Learner:
                 self.guide = _guide(found, self.observer.names)
                 if last or (guided and self.guide.log_probability > -math.inf):
                     checking = self._try(found, goal, number) or last
-            if checking and self.best is not None and most >= max(least_check, LEAST_SIZE):
-                self.guide, as_costly = self.best.guide, self.best.walker_steps * size / steps
+            if checking and self.latest is not None and most >= max(least_check, LEAST_SIZE):
+                self.guide, as_costly = self.latest.guide, self.latest.walker_steps * size / steps
                 fair = _share(self.guide) * as_costly
                 size = min(max(fair, min(USUAL_CHECK, 3 * fair), least_check, LEAST_SIZE), most)
             elif last:
@@ -129,9 +144,9 @@ class Learner:
         population = Population(problem, self.observer, self.guide, size, exploring, key, run.spend)
         pilot = Pilot(population, duration if self.steady else None)
         found: dict[str, Any] = {"size": size, "duration": pilot.duration or 0}
-        if checking and self.best is not None:
-            error = math.sqrt(self.best.cost / self.best.walker_steps)
-            if (missed := missed_share(population, self.best.families, error)) is not None:
+        if checking and self.latest is not None:
+            error = math.sqrt(self.latest.cost / self.latest.walker_steps)
+            if (missed := missed_share(population, self.latest.families, error)) is not None:
                 found["missed"] = missed
         if found.get("missed") == 0 or (lessons := pilot.lessons()) is None:
             return found
@@ -158,23 +173,24 @@ class Learner:
     def _try(self, found: Entry, goal: Goal, number: int) -> bool:
         """Follow some families under the new fit. Whether more learning would not pay."""
         assert self.guide is not None
-        run, importance, best = self.run, self._importance(found, self.guide.network), self.best
+        run, before = self.run, self.latest
+        importance = self._importance(found, self.guide.network)
         run.bar.restart(f"Learning: trial {number + 1}", 0)
         trial = self._trial(importance, goal, number, 2 * int(found["walker_steps"]))
         error, effective = first_column(trial.samples) if len(trial.samples) else (math.inf, 0.0)
         if effective < CREDIBLE:
-            if best is None and len(trial.samples):
+            if before is None and len(trial.samples):
                 self.learned.importance, self.learned.trial = importance, trial
             return False
         shortfall = goal.shortfall(len(trial.samples), error, effective)
         cost, projected = trial.walker_steps / effective, trial.walker_steps * shortfall
         # The latest fit knows most. An earlier one may be cheaper only because it lacks a route.
-        self.best = _Candidate(self.guide, cost, projected, len(trial.samples) * shortfall)
+        self.latest = _Candidate(self.guide, cost, projected, len(trial.samples) * shortfall)
         self.learned.importance, self.learned.trial = importance, trial
         small = found["size"] < USUAL_CHECK and found["walker_steps"] < projected / GROWTH
         if small and self.observer.at_horizon and len(self.observer.components) > 1:
             return False  # one component may get there in its last few steps, which few walkers see
-        stalled = best is not None and cost > 0.7 * best.cost
+        stalled = before is not None and cost > 0.7 * before.cost
         return run.walker_steps > _share(self.guide) * projected / (GROWTH if stalled else 1)
 
     def _trial(self, importance: Importance, goal: Goal, number: int, steps: int) -> Sampled:

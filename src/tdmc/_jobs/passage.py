@@ -14,7 +14,7 @@ import itertools
 import math
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -41,7 +41,7 @@ from tdmc._storage.netcdf import FilePath
 
 FAMILIES = 256  # few and long, so that the burn-in grows with the precision asked for
 SCOUTS = 64  # the families that try a window out
-SHORTEST_WINDOW = 256
+SHORTEST_WINDOW, MOST_STAGES = 256, 100
 UNSTEERED_WALKERS = 1000  # at least, since a rare long wait may carry much of the mean
 BASIN, STAGES = 3, 4  # purposes of random keys
 # The scores. Time and hits in an early and in a late part of the window follow.
@@ -216,16 +216,21 @@ def passage_time(
     if learner is not None or log_importance is not None:
         _require_steady(steered)
     with run.describe("passage_time", steered.importance_settings(), **goal.settings()):
-        learned = Learned() if learner is None else learner.learn(goal)
-        steered = steered if learner is None else event.steered_by(learned.importance)
-        if steered.importance is None:
-            run.bar.restart("Walkers", 0)
-            patient = replace(goal, least_effective=UNSTEERED_WALKERS)
-            result = sample(run, _Window(steered, math.inf, 0.0), run.key(), patient, _precision)
-        else:
-            result = _lengthen(run, steered, goal, learned.duration)
-        learned.doubt_if_holed(run)
-        return run.finish(_estimate(run, steered, result, goal))
+        solve = partial(_solve, run, steered, goal)
+        return run.finish(learner.estimate(goal, solve) if learner else solve(Learned(), 0))
+
+
+def _solve(run: Run, steered: Event, goal: Goal, learned: Learned, attempt: int) -> Estimate:
+    if learned.importance is not None:
+        steered = steered.steered_by(learned.importance)
+    if steered.importance is None:
+        run.bar.restart("Walkers", 0)
+        patient = replace(goal, least_effective=UNSTEERED_WALKERS)
+        result = sample(run, _Window(steered, math.inf, 0.0), run.key(), patient, _precision)
+    else:
+        result = _lengthen(run, steered, goal, learned.duration, attempt)
+    learned.doubt_if_holed(run)
+    return _estimate(run, steered, result, goal)
 
 
 def _require_steady(problem: Event) -> None:
@@ -239,20 +244,16 @@ def _require_steady(problem: Event) -> None:
         )
 
 
-def _pace(model: Model) -> float:
-    """About how many steps a walker takes for each tick of its clock."""
-    return (model.dynamics._keeps_time and model.dynamics._total_rate(model.example)) or 1.0
-
-
 def _precision(samples: Array) -> tuple[float, float]:
     return _Combined(samples).precision()
 
 
-def _lengthen(run: Run, steered: Event, goal: Goal, burn_in: float) -> Sampled:
+def _lengthen(run: Run, steered: Event, goal: Goal, burn_in: float, attempt: int) -> Sampled:
     """Lengthen the window until FAMILIES of them nearly meet the goal and the rate is steady."""
     result, dynamics = Sampled(np.empty((0, 0)), 0, False), steered.model.dynamics
-    length = 2 * dynamics._whole(max(burn_in, SHORTEST_WINDOW / 2 / _pace(steered.model)))
-    for stage in range(100):
+    shortest = SHORTEST_WINDOW / 2 / dynamics._steps_per_tick(steered.model.example)
+    length = 2 * dynamics._whole(max(burn_in, shortest))
+    for stage in range(attempt * MOST_STAGES, (attempt + 1) * MOST_STAGES):
         run.bar.restart(f"Window of time {dynamics._time(length):.3g}", 0)
         try:
             settled = run_families(
@@ -266,11 +267,10 @@ def _lengthen(run: Run, steered: Event, goal: Goal, burn_in: float) -> Sampled:
         if not latest.converged:
             break
         result = replace(latest, converged=False)
-        shortfall = (
-            goal.first(run).shortfall(SCOUTS, *_precision(latest.samples)) * SCOUTS / FAMILIES
-        )
+        error, effective = _precision(latest.samples)
+        shortfall = goal.first(run).shortfall(SCOUTS, error, effective) * SCOUTS / FAMILIES
         # Once most walkers hit within the window, or before it, a longer one gains nothing.
-        rare = _precision(latest.samples)[1] < SCOUTS / 2 < heights.size
+        rare = effective < SCOUTS / 2 < heights.size
         growth = min(shortfall / 3, 8) if rare else 1
         affordable = run.affordable() / max(latest.walker_steps * FAMILIES / SCOUTS, 1) / 4
         if min(growth, affordable) < 2:
@@ -310,7 +310,8 @@ def _estimate(run: Run, steered: Event, result: Sampled, goal: Goal) -> Estimate
     doubt_if_unconverged(run, result, goal)
     # Brute force costs the mean time for each walker, and its times spread about as widely.
     walkers = (combined.mean / combined.stderr) ** 2 if combined.stderr else math.nan
-    gain = walkers * combined.mean * _pace(steered.model) / max(run.walker_steps, 1)
+    steps = combined.mean * steered.model.dynamics._steps_per_tick(steered.model.example)
+    gain = walkers * steps / max(run.walker_steps, 1)
     return Estimate(
         value=float(combined.mean * dt),
         stderr=combined.stderr * dt,

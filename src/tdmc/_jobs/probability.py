@@ -99,25 +99,38 @@ def probability(
     fixed: dict[str, Any] = {"horizon": None if horizon is None else float(horizon)}
     fixed |= problem.importance_settings() | {"observables": list(event.observables)}
     with run.describe("probability", fixed, **goal.settings()):
-        unsteered, key = None, run.key()
+        unsteered = None
         if learner is None and log_importance is None and walkers is None:
             run.bar.restart("Families", 0)
             cheap = partial(_brute_force_is_cheaper, event, goal)
-            unsteered = sample(run, event, key, goal, hopeful=cheap)
+            unsteered = sample(run, event, run.key(), goal, hopeful=cheap)
             if unsteered.converged or cheap(unsteered):
-                return run.finish(_report(run, event, key, unsteered, goal, paths))
-            learner, key = Learner(run, event, None), run.key(STEERED)
-        learned = Learned() if learner is None else learner.learn(goal)
-        if learned.importance is not None:
-            problem = event.steered_by(learned.importance)
-            goal = replace(goal, wary=walkers is None)
-        path_cost = _path_cost(run, event, unsteered) if problem.importance else None
-        run.bar.restart("Families", 0)
-        result = sample(run, problem, key, goal)
-        learned.doubt_if_holed(run)
-        if not len(result.samples):  # the budget is spent, so make do with what came before
-            result, paths = replace(learned.trial or unsteered or result, converged=False), 0
-        return run.finish(_report(run, problem, key, result, goal, paths, path_cost))
+                return run.finish(_report(run, event, run.key(), unsteered, goal, paths))
+            learner = Learner(run, event, None)
+        steered = partial(_steered, run, problem, goal, paths, unsteered)
+        return run.finish(learner.estimate(goal, steered) if learner else steered(Learned(), 0))
+
+
+def _steered(
+    run: Run,
+    problem: Event,
+    goal: Goal,
+    paths: int,
+    unsteered: Sampled | None,
+    learned: Learned,
+    attempt: int,
+) -> Estimate:
+    event, key = problem.steered_by(None), run.key(*[STEERED] * (attempt + (unsteered is not None)))
+    if learned.importance is not None:
+        problem = event.steered_by(learned.importance)
+        goal = replace(goal, wary=goal.walkers is None)
+    path_cost = _path_cost(run, event, unsteered) if problem.importance else None
+    run.bar.restart("Families", 0)
+    result = sample(run, problem, key, goal)
+    learned.doubt_if_holed(run)
+    if not len(result.samples):  # the budget is spent, so make do with what came before
+        result, paths = replace(learned.trial or unsteered or result, converged=False), 0
+    return _report(run, problem, key, result, goal, paths, path_cost)
 
 
 def _brute_force_is_cheaper(event: Event, goal: Goal, so_far: Sampled) -> bool:
