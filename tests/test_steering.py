@@ -59,6 +59,10 @@ def with_if(x):
         (lambda x: np.log(x[0] - 5) > 0, 0),
         (lambda x: x[0] > 5 or x[1] > 5, -3),
         (with_if, -6),
+        (lambda x: np.sum(x > 4) >= 1, -2),
+        (lambda x: np.count_nonzero(x > 4) > 1, -5),
+        (lambda x: sum(x > -3) < 2, -4),
+        (lambda x: (x > 0).sum() >= 1, 1),
     ],
 )
 def test_margins(inside, expected):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import entries, plain
+from tdmc._compiler.arrays import entries, plain, total
 from tdmc._compiler.graph import COMPARISONS, Node, Value, ancestry, real, where
 from tdmc._compiler.interpreter import interpret
 from tdmc._dynamics.base import State
@@ -14,6 +14,8 @@ from tdmc._dynamics.function import ModelFunction
 from tdmc._dynamics.model import Model
 from tdmc._dynamics.recording import Recording
 from tdmc._engine.problem import Walker
+
+MOST_COUNTED = 32  # conditions. A count of more moves smoothly enough as it is
 
 
 def record_margins(
@@ -68,12 +70,8 @@ def margin(inside: Value) -> Value | None:
             arg for arg in node.args if isinstance(arg, Node) and margins.get(arg.id) is not None
         ]
         parts = [margins[arg.id] for arg in known]
-        if (
-            len(parts) == 2
-        ):  # a tie counts as 1 either way, or conditions on counts would not add up
-            parts = [
-                where(m == 0, where(c, 1.0, -1.0), m) for c, m in zip(known, parts, strict=True)
-            ]
+        if len(parts) == 2:
+            parts = list(map(_untied, known, parts))
         if node.op in COMPARISONS:
             margins[node.id] = _of_comparison(node)
         elif node.op == "logical_not" and parts:
@@ -95,9 +93,46 @@ def _of_comparison(node: Node) -> Value:
         if not any(isinstance(v, Node) for v in (*values, right)) and values == [1.0, right]:
             return margin(condition)  # a condition that was turned into a number, and back
     if node.op in ("less", "less_equal"):
-        return right - left
+        fixed = isinstance(left, float) or isinstance(right, float)
+        return _of_count(left, right, strict=node.op == "less") if fixed else right - left
     return abs(right - left) * (-1.0 if node.op == "equal" else 1.0)
 
 
 def _both(a: Value, b: Value) -> Value:
     return where((a < 0) & (b < 0), a + b, np.minimum(a, b))
+
+
+def _untied(condition: Node, found: Value) -> Value:
+    """A tie counts as 1 either way, or conditions on whole numbers would not add up."""
+    return where(found == 0, where(condition, 1.0, -1.0), found)
+
+
+def _counted(value: Value) -> list[Node]:
+    """The conditions that `value` counts, or none if it is no such count."""
+    terms, conditions = [value], []
+    for term in terms:
+        op = term.op if isinstance(term, Node) and len(terms) < 2 * MOST_COUNTED else ""
+        if op == "add":
+            terms += term.args
+        elif op == "where" and list(map(repr, term.args[1:])) == ["1.0", "0.0"]:
+            conditions.append(term.args[0])
+        elif isinstance(term, Node) or term != 0:
+            return []
+    return conditions
+
+
+def _of_count(left: Value, right: Value, *, strict: bool) -> Value:
+    """Where k of some conditions must hold, or must fail, the k least shortfalls add up."""
+    holding = isinstance(left, float)
+    conditions = _counted(right if holding else left)
+    bound = left if holding else len(conditions) - right
+    found = [margin(condition) for condition in conditions]
+    if not 0 <= bound <= len(conditions) > 1 or any(m is None for m in found):
+        return right - left
+    needed, nearest = math.floor(bound) + 1 if strict else math.ceil(bound), list[Value]()
+    for each in map(_untied, conditions, found):
+        shortfall = np.maximum(-each if holding else each, 0.0)
+        for k, kept in enumerate(nearest):
+            nearest[k], shortfall = np.minimum(kept, shortfall), np.maximum(kept, shortfall)
+        nearest = [*nearest, shortfall][:needed]
+    return where(total(nearest) > 0, -total(nearest), right - left)
