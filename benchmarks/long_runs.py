@@ -15,7 +15,7 @@ from measure import compare, main, rate, spread
 import jobs  # isort: skip
 import tdmc
 from tdmc._cli.demos import cluster
-from tdmc._storage.checkpoint import Checkpoint
+from tdmc._run.checkpoint import Checkpoint
 
 warnings.simplefilter("ignore", tdmc.AccuracyWarning)
 # Long enough to outlast twenty kills.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the exact answers
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))  # for the exact answers
 
 
 def hardware():

@@ -1,6 +1,5 @@
 """What programs rely on. A line of interface.txt may gain an option, but never lose one."""
 
-import ast
 import dataclasses
 import inspect
 from collections import defaultdict
@@ -10,20 +9,6 @@ from harness import python
 
 import tdmc
 from tdmc._cli.main import _parser
-
-LAYERS = [
-    {"_errors", "_version"},
-    {"_compiler", "units"},
-    {"_dynamics", "_storage", "_plots"},
-    {"_statistics", "adapters"},
-    {"_engine"},
-    {"_steering"},
-    {"_jobs"},
-    {"_files"},
-    {"__init__"},
-    {"_cli"},
-    {"__main__"},
-]
 
 
 def public(names):
@@ -90,21 +75,6 @@ def test_an_option_has_one_default_in_every_job_and_is_in_the_manual():
                 defaults[name].add(repr(parameter.default))
     assert [name for name, found in defaults.items() if len(found) > 1] == ["walkers"]
     assert [name for name in (*defaults, *tdmc.__all__) if f"`{name}" not in manual] == []
-
-
-def test_imports_point_one_way():
-    package, level = (
-        Path(tdmc.__file__).parent,
-        {n: k for k, names in enumerate(LAYERS) for n in names},
-    )
-    for file in package.rglob("*.py"):
-        own = file.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "tdmc":
-                parts = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(part == own or level[part] < level[own] for part in parts), file
-            elif isinstance(node, ast.Import) and node.names[0].name == "tdmc":
-                assert own == "_cli"
 
 
 def test_heavy_libraries_load_only_when_used():

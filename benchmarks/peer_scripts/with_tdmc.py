@@ -10,7 +10,7 @@ from serve import installed, serve
 
 import tdmc
 
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests" / "support"))
 from systems import SYSTEMS
 
 warnings.simplefilter("ignore", tdmc.AccuracyWarning)

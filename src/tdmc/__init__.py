@@ -1,7 +1,6 @@
 """Branching Monte Carlo on Hairer and Weare's ticketed diffusion Monte Carlo."""
 
 from tdmc import adapters, units
-from tdmc._dynamics.function import batched
 from tdmc._dynamics.jumps import Jumps
 from tdmc._dynamics.langevin import Langevin
 from tdmc._dynamics.markov import Markov
@@ -16,17 +15,18 @@ from tdmc._errors import (
     PopulationError,
     SpeedWarning,
 )
-from tdmc._files.results import load
 from tdmc._jobs.expectation import expectation, family
 from tdmc._jobs.filtering.batch import assimilate
 from tdmc._jobs.filtering.observations import Gaussian, Increments
 from tdmc._jobs.filtering.online import Filter
 from tdmc._jobs.filtering.results import Belief, Filtered
-from tdmc._jobs.passage import passage_time
-from tdmc._jobs.probability import probability
+from tdmc._jobs.loading import load
 from tdmc._jobs.quantum.ground_state import ground_state
 from tdmc._jobs.quantum.results import GroundState
-from tdmc._statistics.estimate import Estimate, Path
+from tdmc._jobs.rare.passage import passage_time
+from tdmc._jobs.rare.probability import probability
+from tdmc._model import batched
+from tdmc._statistics import Estimate, Path
 from tdmc._steering.table import Importance
 from tdmc._version import __version__ as __version__
 

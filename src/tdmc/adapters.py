@@ -3,7 +3,7 @@
 Each needs its extra, `openmm` or `ase`. The engine is imported only when an adapter is made.
 """
 
-from tdmc._dynamics.ase import ASEDynamics, ASEPotential
-from tdmc._dynamics.openmm import OpenMMDynamics, OpenMMPotential
+from tdmc._adapters.ase import ASEDynamics, ASEPotential
+from tdmc._adapters.openmm import OpenMMDynamics, OpenMMPotential
 
 __all__ = ["ASEDynamics", "ASEPotential", "OpenMMDynamics", "OpenMMPotential"]

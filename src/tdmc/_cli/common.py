@@ -22,13 +22,8 @@ def add_run_options(parser: argparse.ArgumentParser, *, draws: str, plot: str | 
     parser.add_argument("--walkers", type=int, help="the number of starting walkers")
     parser.add_argument("--seed", type=int, default=0, help="fixes the result (default: 0)")
     parser.add_argument("--workers", type=int, help="threads (default: one for each core)")
-    parser.add_argument(
-        "--plot",
-        type=picture_path,
-        metavar="FILE",
-        default=plot,
-        help=f"draw {draws} in FILE" + (f" (default: {plot})" if plot else ""),
-    )
+    about = f"draw {draws} in FILE" + (f" (default: {plot})" if plot else "")
+    parser.add_argument("--plot", type=picture_path, metavar="FILE", default=plot, help=about)
 
 
 def walkers(options: argparse.Namespace, default: int) -> int:

@@ -43,25 +43,30 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         reading.add_argument(f"--{name.replace('_', '-')}", help=about)
 
 
-def run(options: argparse.Namespace) -> None:
-    from tdmc._files.tables import read_table, write_table
+def _read(options: argparse.Namespace) -> tuple[Any, Any, Any]:
+    """The observations, any inputs, and each one's row in the file."""
+    from tdmc._cli.tables.reading import read_table
 
-    output, plot = _destinations(options)
-    model = _load(options.model)
     settings = {name: getattr(options, name) for name in READING}
     table = read_table(options.data, columns=options.columns, **settings)
     for note in table.notes:
         print(f"Note: {note}", file=sys.stderr)
-    data, inputs = table.frame, None
-    if options.inputs:
-        inputs = read_table(options.data, columns=options.inputs, **settings).frame
-        data = data if options.columns else data.drop(columns=inputs.columns)
+    if not options.inputs:
+        return table.frame, None, table.rows
+    inputs = read_table(options.data, columns=options.inputs, **settings).frame
+    data = table.frame if options.columns else table.frame.drop(columns=inputs.columns)
+    return data, inputs.squeeze(axis=1), table.rows
+
+
+def run(options: argparse.Namespace) -> None:
+    from tdmc._cli.tables.writing import write_table
+
+    (output, plot), model = _destinations(options), _load(options.model)
+    data, inputs, rows = _read(options)
 
     def in_file(message: object) -> str:
         text = re.sub(
-            r"\(row (\d+)\)",
-            lambda row: f"(row {table.rows[int(row[1])]} of {options.data})",
-            str(message),
+            r"\(row (\d+)\)", lambda k: f"(row {rows[int(k[1])]} of {options.data})", str(message)
         )
         return text.replace("time_unit=", "--time-unit")
 
@@ -76,7 +81,7 @@ def run(options: argparse.Namespace) -> None:
                 times=data.index,
                 t0=model.get("t0", data.index[0]),
                 time_unit=options.time_unit or model.get("time_unit"),
-                inputs=None if inputs is None else inputs.squeeze(axis=1),
+                inputs=inputs,
                 walkers=common.walkers(options, 10_000),
                 lag=options.lag,
                 quantiles=LEVELS,

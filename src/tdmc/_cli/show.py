@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from tdmc._cli import common
-from tdmc._files.results import result_in
-from tdmc._jobs.filtering.engine import LOG_LIKELIHOOD
-from tdmc._statistics.estimate import with_error
-from tdmc._statistics.independent import summarise
-from tdmc._storage import netcdf
-from tdmc._storage.netcdf import Contents
+from tdmc._jobs.filtering.kernels import LOG_LIKELIHOOD
+from tdmc._jobs.loading import result_in
+from tdmc._statistics import summarise, with_error
+from tdmc._storage import Contents, netcdf
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
         text, curves = _so_far(contents)
         print(text)
     if options.plot:
-        from tdmc._plots import curves_figure
+        from tdmc._plots.figure import curves_figure
 
         common.save(result.plot() if finished else curves_figure(*curves), options.plot)
 
@@ -64,9 +62,6 @@ def _so_far(contents: Contents) -> tuple[str, tuple[str, str, list[tuple[Any, An
         text = f"So far: log-likelihood {totals[-1]:.2f}, after {len(totals):,} rows"
         return text, ("row", "log-likelihood", [(np.arange(len(totals)), totals)])
     if job == "Filter":
-        return "Restore it with Filter(..., checkpoint=FILE)", (
-            "",
-            "an online filter keeps no past",
-            [],
-        )
+        blank: Any = "", "an online filter keeps no past", []
+        return "Restore it with Filter(..., checkpoint=FILE)", blank
     return "No estimate yet", ("", "no estimate yet", [])

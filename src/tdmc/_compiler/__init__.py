@@ -6,6 +6,22 @@ In pipeline order: `graph`, `ufuncs`, `arrays`, `routines`, `draws` and `trace` 
 code; `kernel` runs it.
 """
 
-# `graph` closes an import cycle with the modules that give nodes their NumPy behaviour, so it must
-# load before any of them.
-from tdmc._compiler import graph as graph
+from tdmc._compiler import routines, ufuncs  # they give nodes their NumPy behaviour
+from tdmc._compiler.arrays import Array, elementwise, entries, fold, matmul, plain, symbolic, total
+from tdmc._compiler.graph import (
+    COMPARISONS,
+    RULES,
+    Graph,
+    Node,
+    Table,
+    TooLargeError,
+    UntraceableError,
+    Value,
+    ancestry,
+    apply,
+    flag,
+    is_flag,
+    real,
+    where,
+)
+from tdmc._compiler.native import vector_width

@@ -14,6 +14,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
 from tdmc._compiler.graph import (
+    RULES,
     Node,
     Table,
     UntraceableError,
@@ -24,7 +25,6 @@ from tdmc._compiler.graph import (
     real,
     where,
 )
-from tdmc._compiler.ufuncs import RULES
 
 Array: TypeAlias = NDArray[Any]
 

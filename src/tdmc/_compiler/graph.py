@@ -20,6 +20,9 @@ LARGEST_UNROLLED_POWER = 32  # beyond it, repeated products lose more digits tha
 
 
 refusals = threading.local()
+# What NumPy's operations mean for nodes. The modules that are built on this one fill them in.
+RULES: dict[str, Callable[..., Value]] = {}
+PROTOCOLS: dict[str, Callable[..., Any]] = {}
 
 
 class UntraceableError(Exception):
@@ -70,7 +73,7 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Any], An
     def method(self: Node, other: Any) -> Any:
         operands = (other, self) if reflected else (self, other)
         if isinstance(other, Node | float | int):
-            return _ufuncs.RULES[name](*operands)
+            return RULES[name](*operands)
         return getattr(np, name)(*operands)
 
     return method
@@ -117,7 +120,7 @@ class Node:
         return apply("absolute", self)
 
     def __invert__(self) -> Value:
-        return _ufuncs.RULES["invert"](self)
+        return RULES["invert"](self)
 
     def __floor__(self) -> Value:
         return apply("floor", self)
@@ -161,18 +164,18 @@ class Node:
         return self
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
-        return _arrays.call_ufunc(ufunc, method, args, options)
+        return PROTOCOLS["ufunc"](ufunc, method, args, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return _routines.call_routine(function, args, options)
+        return PROTOCOLS["function"](function, args, options)
 
     def __getattr__(self, name: str) -> Any:
         # On a plain array of objects, np.exp calls each element's `.exp()`.
-        if name in _ufuncs.RULES:
-            return lambda *others: _ufuncs.RULES[name](self, *others)
+        if name in RULES:
+            return lambda *others: RULES[name](self, *others)
         if name.startswith("_"):
             raise AttributeError(name)
-        return getattr(_arrays.plain(self).view(_arrays.SymbolicArray), name)
+        return getattr(PROTOCOLS["array"](self), name)
 
 
 numbers.Number.register(Node)  # for np.isscalar
@@ -306,9 +309,3 @@ def ancestry(outputs: Iterable[Value], stop: Container[int] = ()) -> list[Node]:
             if node.id not in stop:
                 stack += [(arg, False) for arg in reversed(node.args)]
     return order
-
-
-# NumPy's protocols call back into the modules that are built on this one.
-from tdmc._compiler import arrays as _arrays  # noqa: E402
-from tdmc._compiler import routines as _routines  # noqa: E402
-from tdmc._compiler import ufuncs as _ufuncs  # noqa: E402

@@ -11,6 +11,7 @@ import numpy as np
 from tdmc._compiler.arrays import (
     SymbolicArray,
     along,
+    call_ufunc,
     elementwise,
     entries,
     has_nodes,
@@ -21,6 +22,7 @@ from tdmc._compiler.arrays import (
     total,
 )
 from tdmc._compiler.graph import (
+    PROTOCOLS,
     Node,
     Table,
     UntraceableError,
@@ -245,3 +247,6 @@ def call_routine(function: Any, args: Any, options: dict[str, Any]) -> Any:
     args = tuple(_as_array(arg) if isinstance(arg, Node) else arg for arg in args)
     anchor = np.empty(0)
     return symbolic(anchor.__array_function__(function, (np.ndarray,), args, options))
+
+
+PROTOCOLS.update(ufunc=call_ufunc, function=call_routine, array=_as_array)

@@ -7,6 +7,7 @@ from functools import partial
 from tdmc._compiler.graph import (
     COMPARISONS,
     LOGIC,
+    RULES,
     SPECIAL,
     Node,
     UntraceableError,
@@ -29,7 +30,7 @@ PRIMITIVES = {
     *LOGIC,
     *SPECIAL,
 }
-RULES: dict[str, Callable[..., Value]] = {name: partial(apply, name) for name in PRIMITIVES}
+RULES.update({name: partial(apply, name) for name in PRIMITIVES})
 
 
 def _add(a: Value, b: Value) -> Value:
@@ -100,7 +101,7 @@ def _logit(p: Value) -> Value:
     return where(abs(p - 0.5) < 0.25, central, apply("log", apply("divide", p, 1 - p)))
 
 
-RULES |= {
+_COMPOSED: dict[str, Callable[..., Value]] = {
     "add": _add,
     "multiply": _multiply,
     "minimum": _minimum,
@@ -139,3 +140,4 @@ RULES |= {
     "ndtr": lambda a: 0.5 * apply("erfc", -math.sqrt(0.5) * a),
     "xlogy": lambda a, b: where((a == 0) & (b == b), 0.0, a * apply("log", b)),
 }
+RULES.update(_COMPOSED)

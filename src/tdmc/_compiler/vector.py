@@ -213,9 +213,7 @@ def _lane_by_lane(builder: Builder, name: str, count: int) -> str:
 
 
 def repeat(
-    active: Vector,
-    values: Sequence[Vector],
-    body: Callable[..., tuple[Vector, Sequence[Vector]]],
+    active: Vector, values: Sequence[Vector], body: Callable[..., tuple[Vector, Sequence[Vector]]]
 ) -> list[Vector]:
     """In each lane, `while active: active, values = body(*values)`."""
     builder, before = active.builder, active.builder.block

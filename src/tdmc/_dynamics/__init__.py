@@ -1,1 +1,1 @@
-"""How one walker moves, and how a user's functions become part of a kernel."""
+"""How one walker moves: a short file for each kind of dynamics."""

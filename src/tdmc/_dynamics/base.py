@@ -1,31 +1,15 @@
-"""What every dynamics provides."""
-
-from __future__ import annotations
+"""What every dynamics provides, and a dynamics with its start."""
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
-from tdmc._compiler.graph import Node, Value
+from tdmc._compiler import Array, Node, Value
 from tdmc._errors import InputError, positive
-
-if TYPE_CHECKING:
-    from tdmc._dynamics.recording import Recording
-
-
-@dataclass(frozen=True)
-class State:
-    """One walker at one time, as nodes of a graph. The arrays all have the shape of `start`."""
-
-    t: Value
-    x: Any
-    v: Any = None
-    force: Any = None
+from tdmc._model import Model, Recording, State
 
 
 class Dynamics(ABC):
@@ -89,33 +73,12 @@ class Dynamics(ABC):
         return round(count)
 
 
-def refuse_units(name: object, value: Any) -> None:
-    """NumPy would strip the unit from a quantity, and say nothing."""
-    if hasattr(value, "value_in_unit") or hasattr(value, "magnitude"):
-        raise InputError(
-            f"{name} carries a unit. Convert it to plain numbers in the model's units."
-        )
-
-
-def finite_array(name: str, value: Any) -> Array:
-    """`value` as an array of finite real numbers, or an error that names it."""
-    refuse_units(name, value)
-    try:
-        array = np.array(value)
-    except ValueError:
-        array = np.array(None)
-    if array.dtype.kind not in "biuf" or not array.size or not np.isfinite(array).all():
-        raise InputError(f"{name} must be a finite number or an array of them, not {value!r}.")
-    return array
-
-
-def per_row(name: str, values: Array, shape: tuple[int, ...]) -> Array:
-    """Spread one value for each row of the state, or one for each component, over the state."""
-    padded = values.reshape(values.shape + (1,) * (len(shape) - values.ndim))
-    try:
-        return np.broadcast_to(padded if values.size > 1 else values.item(), shape)
-    except ValueError:
-        raise InputError(
-            f"{name} has shape {values.shape}, and the state has shape {shape}. "
-            "Give one number, or one for each row of start."
-        ) from None
+class Process(Model):
+    def __init__(self, dynamics: Dynamics, start: Any) -> None:
+        if not isinstance(dynamics, Dynamics):
+            raise InputError(
+                f"dynamics must be an SDE, Langevin, Markov, Jumps or adapter, not {dynamics!r}. "
+                "For a function step(x, rng), pass tdmc.Markov(step)."
+            )
+        super().__init__(start, dynamics._dtype)
+        self.dynamics = dynamics

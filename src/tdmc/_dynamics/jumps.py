@@ -2,20 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler.arrays import Array, entries, plain, symbolic
-from tdmc._compiler.graph import Value, apply, real, where
-from tdmc._dynamics.base import Dynamics, State, finite_array
-from tdmc._dynamics.function import ModelFunction, fault
-from tdmc._dynamics.identity import digest
-from tdmc._dynamics.recording import Recording
-from tdmc._dynamics.slow_path import evaluate
+from tdmc._compiler import Array, Value, apply, entries, plain, real, symbolic, where
+from tdmc._dynamics.base import Dynamics
 from tdmc._errors import InputError, positive
+from tdmc._model import (
+    Function,
+    ModelFunction,
+    Recording,
+    State,
+    digest,
+    evaluate,
+    fault,
+    finite_array,
+)
 
 
 class Jumps(Dynamics):
@@ -27,7 +31,7 @@ class Jumps(Dynamics):
 
     _keeps_time = True
 
-    def __init__(self, rates: Callable[..., Any], changes: ArrayLike) -> None:
+    def __init__(self, rates: Function, changes: ArrayLike) -> None:
         super().__init__(1.0)
         self._rates = ModelFunction("rates", rates)
         self.changes = finite_array("changes", changes)

@@ -1,19 +1,17 @@
 """Langevin dynamics in a potential: overdamped by Euler steps, or inertial by BAOAB."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler.graph import Value
-from tdmc._dynamics.base import Dynamics, State, finite_array, per_row
-from tdmc._dynamics.function import ModelFunction
-from tdmc._dynamics.recording import Recording, all_finite
+from tdmc._compiler import Value
+from tdmc._dynamics.base import Dynamics
 from tdmc._dynamics.sde import SMALLER_STEP
 from tdmc._errors import InputError, positive
+from tdmc._model import Function, ModelFunction, Recording, State, all_finite, finite_array, per_row
 
 
 class Langevin(Dynamics):
@@ -26,22 +24,19 @@ class Langevin(Dynamics):
 
     def __init__(
         self,
-        potential: Callable[..., Any] | None = None,
+        potential: Function | None = None,
         *,
         temperature: float,
         dt: float,
-        force: Callable[..., Any] | None = None,
+        force: Function | None = None,
         friction: float | None = None,
         masses: ArrayLike | None = None,
     ) -> None:
         super().__init__(dt)
         self.temperature = positive("temperature", temperature, or_zero=True)
         self._derived = force is None
-        self._source = (
-            ModelFunction("potential", potential)
-            if force is None
-            else ModelFunction("force", force)
-        )
+        name, source = ("potential", potential) if force is None else ("force", force)
+        self._source = ModelFunction(name, source)
         if friction is None and masses is not None:
             raise InputError("Overdamped dynamics has no masses. Give a friction as well.")
         self.friction = None if friction is None else positive("friction", friction, or_zero=True)
@@ -59,7 +54,9 @@ class Langevin(Dynamics):
 
     def _force(self, recording: Recording, state: State) -> Any:
         if self._derived:
-            force = -recording.gradient(self._source, state, self._smooth_length(recording))
+            force = -recording.derivatives(self._source, state, self._smooth_length(recording), 1)[
+                1
+            ]
         else:
             force = recording.call(self._source, state, recording.model.shape)
         who = f"The gradient of {self._source}" if self._derived else self._source

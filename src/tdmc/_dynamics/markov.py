@@ -1,17 +1,13 @@
 """Any Markov chain, given its step."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array, elementwise
-from tdmc._compiler.graph import Value, real
-from tdmc._dynamics.base import Dynamics, State
-from tdmc._dynamics.function import ModelFunction
-from tdmc._dynamics.model import attempt
-from tdmc._dynamics.recording import Recording
+from tdmc._compiler import Array, Value, elementwise, real
+from tdmc._dynamics.base import Dynamics
+from tdmc._model import Function, ModelFunction, Recording, State, attempt
 
 TRIAL_STEPS = 32
 
@@ -24,7 +20,7 @@ class Markov(Dynamics):
 
     _divisible = False
 
-    def __init__(self, step: Callable[..., Any], *, dt: float = 1) -> None:
+    def __init__(self, step: Function, *, dt: float = 1) -> None:
         super().__init__(dt)
         self._step = ModelFunction("step", step, ("x", "rng"))
 
@@ -52,8 +48,7 @@ class Markov(Dynamics):
         return np.asarray(np.multiply(self._step(inputs), True))  # fails unless it gave numbers
 
     def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
-        # Rounded as NumPy would, since a chain on a lattice meets its thresholds exactly.
-        x = elementwise(real, recording.call(self._step, state, recording.model.shape, exact=True))
+        x = elementwise(real, recording.call(self._step, state, recording.model.shape))
         cure = "Look for an overflow, a log or root of a negative number, or 0 / 0"
         recording.require_finite(x, self._step, state, cure)
         if recording.model.dtype.kind != "f":

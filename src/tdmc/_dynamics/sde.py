@@ -1,16 +1,13 @@
 """Stochastic differential equations, by the Euler-Maruyama scheme."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler.arrays import matmul
-from tdmc._compiler.graph import Value
-from tdmc._dynamics.base import Dynamics, State, finite_array
-from tdmc._dynamics.function import ModelFunction, fault
-from tdmc._dynamics.recording import Recording, all_finite
+from tdmc._compiler import Value, matmul
+from tdmc._dynamics.base import Dynamics
+from tdmc._model import Function, ModelFunction, Recording, State, all_finite, fault, finite_array
 
 SMALLER_STEP = "Use a smaller dt if the steps are unstable, or check it for a singularity there"
 
@@ -23,11 +20,7 @@ class SDE(Dynamics):
     """
 
     def __init__(
-        self,
-        drift: Callable[..., Any] | ArrayLike,
-        diffusion: Callable[..., Any] | ArrayLike,
-        *,
-        dt: float,
+        self, drift: Function | ArrayLike, diffusion: Function | ArrayLike, *, dt: float
     ) -> None:
         super().__init__(dt)
         self._drift, self._diffusion = _function("drift", drift), _function("diffusion", diffusion)

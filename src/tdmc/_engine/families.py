@@ -9,27 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import NOTHING_SHARED, TILE, new_block, read, write
-from tdmc._dynamics.function import place
+from tdmc._compiler import Array
+from tdmc._compiler.emit import TILE
+from tdmc._compiler.kernel import NOTHING_SHARED, new_block, read, write
 from tdmc._engine.jit import call, compiled, drive
+from tdmc._engine.pace import Pace, Report
 from tdmc._engine.problem import Problem
+from tdmc._engine.rows import EXCESS, FAMILY, FATE, IMPORTANCE, STATE
 from tdmc._engine.sums import Sums
-from tdmc._engine.threads import Pace, Report
-from tdmc._engine.walkers import (
-    EXCESS,
-    FAMILY,
-    FATE,
-    IMPORTANCE,
-    STATE,
-    at,
-    copy,
-    new_lists,
-    reproduce,
-    survey,
-    with_room,
-)
+from tdmc._engine.walkers import at, copy, new_lists, reproduce, survey, with_room
 from tdmc._errors import PopulationError
+from tdmc._model import place
 
 MAX_POPULATION = 1_000_000
 BIRTHS_PER_WALKER = 100  # a family may bear this many times max_population, over all time
@@ -64,18 +54,9 @@ def _meet_fates(block: Array, lists: Array, finished: Array, born: Array, tally:
 
 
 @compiled
-def _walk(
-    kernel: Any,
-    block: Array,
-    lists: Array,
-    finished: Array,
-    born: Array,
-    tally: Array,
-    shared: Array,
-    window: int,
-    rounds: int,
-) -> int:
+def _walk(kernel: Any, arrays: Any, shared: Array, window: int, rounds: int) -> int:
     """Meet the last fates, move the top of the stack, and repeat."""
+    block, lists, finished, born, tally = arrays
     for _ in range(rounds):
         status = _meet_fates(block, lists, finished, born, tally)
         if status != PAUSED:
@@ -100,7 +81,9 @@ class Batch:
     walker_steps: int
 
 
-def worth(problem: Problem, block: Array, count: int, origins: Array) -> tuple[Array, Array, Array]:
+def contributions(
+    problem: Problem, block: Array, count: int, origins: Array
+) -> tuple[Array, Array, Array]:
     """For finished walkers: each one's family, its copies, and what they count for together."""
     fate, family, excess, importance = read(block, [FATE, FAMILY, EXCESS, IMPORTANCE], count).T
     family = family.astype(np.int64)
@@ -146,8 +129,9 @@ class Stack:
         return int(self.tally[STEPS])
 
     def walk(self, rounds: int) -> int:
-        arrays = self.block, self.lists, self.finished, self.born, self.tally, NOTHING_SHARED
-        return self._handle(drive(_walk, (self.problem.step_kernel,), *arrays, self.window, rounds))
+        arrays = self.block, self.lists, self.finished, self.born, self.tally
+        kernels = (self.problem.step_kernel,)
+        return self._handle(drive(_walk, kernels, arrays, NOTHING_SHARED, self.window, rounds))
 
     def settle(self) -> None:
         """Meet the pending fates, and move no one. The finished must have room."""
@@ -192,7 +176,7 @@ def run(problem: Problem, key: Array, first: int, count: int, limit: int, report
         status = stack.walk(pace.allowance)
         if status in (FINISHED_FULL, DONE):
             finished = stack.take_finished()
-            family, copies, weights = worth(problem, stack.finished, finished, origins)
+            family, copies, weights = contributions(problem, stack.finished, finished, origins)
             arrived += np.bincount(family, copies, count)
             if problem.may_run_away and arrived.max() > limit:
                 raise runaway(problem, stack.finished, int(np.argmax(arrived[family])), limit)

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._compiler.kernel import read, write
-from tdmc._engine.families import runaway, worth
+from tdmc._engine.families import contributions, runaway
 from tdmc._engine.problem import Problem
-from tdmc._engine.walkers import FAMILY, FATE, IMPORTANCE, new_lists, reproduce, survey, with_room
-from tdmc._statistics.estimate import Path
+from tdmc._engine.rows import FAMILY, FATE, IMPORTANCE
+from tdmc._engine.walkers import new_lists, reproduce, survey, with_room
+from tdmc._statistics import Path
 
 
 @dataclass
@@ -37,7 +38,7 @@ def _generations(problem: Problem, key: Array, family: int, limit: int) -> Itera
             write(finished, slice(None), read(block, slice(None), count)[ends])
             finished[:, FAMILY] = 0
             scores = problem.scores(finished, len(ends))[:, 0]
-            weights[ends] = worth(problem, finished, len(ends), origin)[2] * scores
+            weights[ends] = contributions(problem, finished, len(ends), origin)[2] * scores
         times, states = problem.times(block, count), problem.positions(block, count)
         yield _Generation(times, states, parents.astype(np.int64), weights)
         write(block, [FAMILY], np.arange(count)[:, None])  # copies inherit it, and so their parent
@@ -64,11 +65,10 @@ def branches(problem: Problem, key: Array, limit: int) -> list[Path]:
     for step, generation in enumerate(_generations(problem, key, 0, limit)):
         continued, next_owners = set(), []
         for time, state, parent, weight in zip(*vars(generation).values(), strict=True):
-            if step == 0 or parent in continued:
+            born = step == 0 or parent in continued
+            if born:
                 lives.append([lives[owners[parent]][-2]] if step else [])
-            next_owners.append(
-                len(lives) - 1 if step == 0 or parent in continued else owners[parent]
-            )
+            next_owners.append(len(lives) - 1 if born else owners[parent])
             continued.add(parent)
             lives[next_owners[-1]].append((time, state))
             weights[next_owners[-1]] = weight

@@ -11,11 +11,10 @@ from llvmlite import ir
 from numba.core import caching, compiler, serialize, types
 from numba.extending import intrinsic, overload
 
-from tdmc._compiler import cache
-from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import TILE
+from tdmc._compiler import Array, cache
+from tdmc._compiler.emit import TILE
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Loop = TypeVar("Loop", bound=Callable[..., Any])
 _SOURCES = (Path(__file__).parent, Path(cache.__file__).parent)
 # Without its runtime Numba cannot allocate, and so spends no time counting references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -46,26 +45,24 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         cache.save(self._key(signature, result.target_context), serialize.dumps(result._reduce()))
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Loop) -> Loop:
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = _Cache(function)
-    return cast(Function, dispatcher)
+    return cast(Loop, dispatcher)
 
 
-def reordered(function: Function) -> Function:
+def reordered(function: Loop) -> Loop:
     """A helper whose sums may be taken in any order, and so by vector instructions.
 
     It must be inlined: otherwise a fresh and a cached caller link to copies that round differently.
     """
     options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(fastmath={"reassoc", "contract"}, **options)(function))
+    return cast(Loop, numba.njit(fastmath={"reassoc", "contract"}, **options)(function))
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: Loop) -> Loop:
     """A helper that only compiled functions call."""
-    return cast(
-        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
+    return cast(Loop, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def call(kernel: Any, block: Array, low: int, high: int, shared: Array) -> int:

@@ -8,24 +8,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array, entries, plain, symbolic
-from tdmc._compiler.graph import Value, apply, where
-from tdmc._compiler.kernel import NOTHING_SHARED, TILE, new_block, read, row_input
-from tdmc._dynamics.base import State
-from tdmc._dynamics.function import ModelFunction
-from tdmc._dynamics.identity import digest
-from tdmc._dynamics.model import Model
-from tdmc._dynamics.recording import CheckedKernel, Recording
-from tdmc._engine import walkers
+from tdmc._compiler import Array, Value, apply, entries, plain, symbolic, where
+from tdmc._compiler.emit import TILE
+from tdmc._compiler.kernel import NOTHING_SHARED, new_block, read, row_input
+from tdmc._dynamics.base import Process
+from tdmc._engine.rows import EXCESS, FATE, IMPORTANCE, LOWEST_TICKET, STATE, STEP, STREAM, TICKET
 from tdmc._engine.rules import Branching
 from tdmc._engine.steering import Steering
-from tdmc._engine.walkers import EXCESS, FATE, IMPORTANCE, LOWEST_TICKET, STATE, STEP, TICKET
+from tdmc._engine.walkers import start_families
+from tdmc._model import CheckedKernel, ModelFunction, Recording, State, digest
 
 # Walkers that keep their own time wait for one another at the end of each round.
 JUMPS_PER_ROUND, FEWEST_ROUNDS = 4, 100
 
 
-def clock_row(model: Model) -> int:
+def clock_row(model: Process) -> int:
     """The row that tells the time, in steps. If they take random times, it follows the state."""
     dynamics = model.dynamics
     return STATE + model.size * len(dynamics._carries) if dynamics._keeps_time else STEP
@@ -34,8 +31,8 @@ def clock_row(model: Model) -> int:
 class Walker:
     """The walker that a kernel is given, as nodes."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.recording = model, Recording(model, walkers.STREAM)
+    def __init__(self, model: Process) -> None:
+        self.model, self.recording = model, Recording(model, STREAM)
         self.step, self.ticket = self.row(STEP), self.row(TICKET)
         self.excess, self.importance = self.row(EXCESS), self.row(IMPORTANCE)
         arrays = {
@@ -64,28 +61,28 @@ class Walker:
         arrays = [getattr(state, name) for name in self.model.dynamics._carries]
         values = [value for array in arrays for value in entries(array)]
         values += [state.t] * self.model.dynamics._keeps_time
-        stream = dict(zip(walkers.STREAM, self.recording.stream.state, strict=True))
+        stream = dict(zip(STREAM, self.recording.stream.state, strict=True))
         return self.recording.kernel(rows, dict(enumerate(values, STATE)) | outputs | stream)
 
 
 class Problem:
-    """A Feynman-Kac problem: E[score(last state) exp(sum of log-weights)].
+    """A Feynman-Kac problem, E[score(last state) exp(sum of log-weights)], and its kernels.
 
     A walker counts for exp(EXCESS - IMPORTANCE), times exp(IMPORTANCE) of its family's start.
     A job says what the weights are, where walkers end, and what they score.
+    The kernels are compiled once. No run changes a problem, so it can serve any number of them.
     """
 
+    controlled = False  # if so, kernels only weigh, and the population branches
     least_weight = 0.0  # lighter walkers count as this, so that a job can tell underflow from 0
 
-    def __init__(
-        self, model: Model, steps: float | None, branching: Branching, *, controlled: bool = False
-    ) -> None:
+    def __init__(self, model: Process, steps: float | None, branching: Branching) -> None:
         self.model, self.steps, self.branching = model, steps, branching
-        self.controlled = controlled  # if so, kernels only weigh, and the population branches
         self.rows = STATE + model.size * len(model.dynamics._carries) + model.dynamics._keeps_time
         self.log_scale = 0.0  # the samples are in units of exp(log_scale)
         self.importance: ModelFunction | Steering | None = None
         self.weight: ModelFunction | None = None
+        self.unsteered: Any = self
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, here or on another machine, compiles its own kernels."""
@@ -113,13 +110,20 @@ class Problem:
 
     def steered_by(self, log_importance: Any) -> Self:
         """The same problem with another importance function, or with none."""
+        if log_importance is self.importance:
+            return self
         twin = copy.copy(self)
-        twin.steer(log_importance)
+        ready = log_importance is None or isinstance(log_importance, Steering)
+        twin.importance = (
+            log_importance if ready else ModelFunction("log_importance", log_importance)
+        )
         return twin
 
-    def steer(self, given: Any) -> None:
-        ready = given is None or isinstance(given, Steering)
-        self.importance = given if ready else ModelFunction("log_importance", given)
+    def rescaled(self, log_scale: float) -> Self:
+        """The same problem and kernels, with samples in units of exp(`log_scale`)."""
+        twin = copy.copy(self)
+        vars(twin).update(vars(self), log_scale=log_scale)
+        return twin
 
     def importance_settings(self) -> dict[str, Any]:
         """A table's part in a checkpoint's identity. A function is known by its values."""
@@ -169,7 +173,7 @@ class Problem:
         start, nowhere = self.model.start, State(walker.state.t, None)
         if start is None:
             return State(nowhere.t, walker.state.x)
-        x = walker.recording.call(start, nowhere, self.model.shape, exact=True)
+        x = walker.recording.call(start, nowhere, self.model.shape)
         walker.recording.require_finite(x, start, nowhere, "Check its arithmetic")
         return State(nowhere.t, x)
 
@@ -192,7 +196,7 @@ class Problem:
     def step_kernel(self) -> CheckedKernel:
         walker, keeps_time = Walker(self.model), self.model.dynamics._keeps_time
         recording, step, limit = walker.recording, walker.step + 1, self._horizon
-        if keeps_time and self.controlled:  # STEP then counts rounds; see `lockstep.Round`
+        if keeps_time and self.controlled:  # STEP then counts rounds; see `lockstep.JumpRound`
             step, limit = walker.step, self._end_of_round(step)
         state, clock = walker.move(limit)
         jumped = clock < limit if keeps_time else True
@@ -255,7 +259,7 @@ class Problem:
         block = new_block(max(count, room), self.rows)
         tiles = -(-count // TILE)
         block[:tiles, STATE : STATE + self.model.size] = self.model.example.reshape(-1, 1)
-        walkers.found(block, count, key, first)
+        start_families(block, count, key, first)
         self.start_kernel.run(block, count, shared)
         return block
 

@@ -12,10 +12,12 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from tdmc._compiler.kernel import TILE
+from tdmc._compiler.emit import TILE
 
 _INT, _VECTOR = ir.IntType(64), ir.VectorType(ir.DoubleType(), TILE)
 Combine = Callable[[Any, Any, Any], Any]  # (builder, a, b)
+Rules = Sequence[tuple[Combine, float]]  # each with its neutral value
+Terms = Callable[[Callable[[Any], Any]], Sequence[Any]]
 
 
 def _add(builder: Any, a: Any, b: Any) -> Any:
@@ -37,12 +39,7 @@ def _splat(builder: Any, value: Any) -> Any:
 
 
 def _reduce(
-    context: Any,
-    builder: Any,
-    signature: Any,
-    args: Any,
-    terms: Callable[[Callable[[Any], Any]], Sequence[Any]],
-    rules: Sequence[tuple[Combine, float]],
+    context: Any, builder: Any, signature: Any, args: Any, terms: Terms, rules: Rules
 ) -> Any:
     """`args` starts with the block and ends with the count. `terms(load)` gives a tile's terms."""
     block, count = context.make_array(signature.args[0])(context, builder, args[0]), args[-1]

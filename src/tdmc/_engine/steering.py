@@ -2,18 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
-from tdmc._compiler.arrays import Array
-from tdmc._compiler.graph import Value
-from tdmc._dynamics.base import State
-from tdmc._dynamics.function import ModelFunction
-from tdmc._dynamics.model import Model
-from tdmc._dynamics.recording import Recording
+from tdmc._compiler import Array, Value
+from tdmc._dynamics.base import Process
+from tdmc._model import ModelFunction, Recording, State
 
 
 class Steering(ABC):
     _stored: tuple[str, ...]  # the attributes that a file keeps
+
+    @abstractmethod
+    def __call__(self, x: Any, t: Any = 0.0) -> Any:
+        """The log-importance of one state."""
 
     @abstractmethod
     def _record(self, recording: Recording, state: State, wanted: Value) -> Value:
@@ -23,6 +24,6 @@ class Steering(ABC):
     def _numbers(self) -> list[Array]:
         """What tells it from any other. The first changes with every fit."""
 
-    def _for(self, model: Model, sets: Mapping[str, ModelFunction]) -> Self:
+    def _for(self, model: Process, sets: Mapping[str, ModelFunction]) -> Self:
         """The same function, ready to steer towards the event that `sets` describe."""
         return self

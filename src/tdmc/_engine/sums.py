@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._engine.jit import compiled, inlined
 
 BITS, PIECES = 30, 3

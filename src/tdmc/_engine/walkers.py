@@ -1,4 +1,4 @@
-"""What a walker holds, and how walkers are born and removed. Both schedules share this.
+"""How walkers are started, copied and removed. Both schedules share this.
 
 Walkers fill the front of a block (see `_compiler/emit.py`). A kernel leaves each one's fate in a
 row; `survey` and `reproduce` then carry the fates out.
@@ -9,24 +9,11 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from tdmc._compiler import bits
-from tdmc._compiler.arrays import Array
-from tdmc._compiler.kernel import TILE, new_block
+from tdmc._compiler import Array, bits
+from tdmc._compiler.emit import TILE
+from tdmc._compiler.kernel import new_block
 from tdmc._engine.jit import compiled, inlined, lanes_other_than_one
-
-# Rows that last for one step.
-FATE = 0  # the number of copies to leave. Negative: that many have finished
-LOWEST_TICKET = 1  # of the copies after the first
-WEIGHT = 2
-# Rows that every copy has for itself.
-STREAM = (3, 4, 5, 6)
-TICKET = 7
-# Rows that copies inherit.
-FAMILY = 8
-STEP = 9
-EXCESS = 10  # the log-weight gained since the walker last branched
-IMPORTANCE = 11  # the log-importance of its present state
-STATE = 12  # and on
+from tdmc._engine.rows import FAMILY, FATE, LOWEST_TICKET, STREAM, TICKET
 
 _advance = inlined(bits.advance)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -66,7 +53,7 @@ def _word(stored: float) -> np.uint64:
 
 
 @inlined
-def _issue(block: Array, walker: int, seed: Any, number: np.uint64, lowest: float) -> None:
+def _seed(block: Array, walker: int, seed: Any, number: np.uint64, lowest: float) -> None:
     """Give a walker stream `number` of three seed words, and a ticket between `lowest` and 1."""
     tile, lane = at(walker)
     a, b, c = seed[0] + number * _GOLDEN, seed[1] + number * _GOLDEN, seed[2] + number * _GOLDEN
@@ -77,10 +64,10 @@ def _issue(block: Array, walker: int, seed: Any, number: np.uint64, lowest: floa
 
 
 @compiled
-def found(block: Array, count: int, key: Array, first: int) -> None:
+def start_families(block: Array, count: int, key: Array, first: int) -> None:
     """Start `count` families, with streams that depend only on `key` and their own numbers."""
     for walker in range(count):
-        _issue(block, walker, key, np.uint64(first + walker + 1), 0.0)
+        _seed(block, walker, key, np.uint64(first + walker + 1), 0.0)
         block[walker // TILE, FAMILY, walker % TILE] = walker
 
 
@@ -92,7 +79,8 @@ def copy(source: Array, walker: int, target: Array, place: int, first_row: int) 
 
 
 @inlined
-def _bear(block: Array, parent: int, child: int) -> None:
+def _clone(block: Array, parent: int, child: int) -> None:
+    """Make `child` a copy of `parent`, with a random stream and a ticket of its own."""
     copy(block, parent, block, child, FAMILY)
     tile, lane = at(parent)
     # The counter differs for each child, so siblings get unrelated seeds from one parent.
@@ -100,7 +88,7 @@ def _bear(block: Array, parent: int, child: int) -> None:
     block[tile, STREAM[3], lane] = np.uint64(counter).view(np.float64)
     a, b = _word(block[tile, STREAM[0], lane]), _word(block[tile, STREAM[1], lane])
     seed = a, b, _word(block[tile, STREAM[2], lane])
-    _issue(block, child, seed, counter, block[tile, LOWEST_TICKET, lane])
+    _seed(block, child, seed, counter, block[tile, LOWEST_TICKET, lane])
 
 
 @compiled
@@ -132,7 +120,7 @@ def reproduce(block: Array, count: int, lists: Array, parents: int, leavers: int
         tile, lane = at(parent)
         for _ in range(int(block[tile, FATE, lane]) - 1):
             vacant = filled < leavers
-            _bear(block, parent, lists[1, filled] if vacant else count)
+            _clone(block, parent, lists[1, filled] if vacant else count)
             filled += vacant
             count += not vacant
     for k in range(leavers - 1, filled - 1, -1):

@@ -1,53 +1,37 @@
 """Weighted averages over the paths of a Markov chain."""
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array, entries
-from tdmc._compiler.graph import Value, ancestry
+from tdmc._compiler import Array, Value, ancestry, entries
 from tdmc._compiler.trace import DISCONTINUOUS
-from tdmc._dynamics.base import Dynamics
-from tdmc._dynamics.function import ModelFunction
-from tdmc._dynamics.model import Model
+from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine import genealogy
 from tdmc._engine.families import MAX_POPULATION
-from tdmc._engine.lockstep import TRAP, Population
+from tdmc._engine.lockstep import TICKET_BIAS, Population
 from tdmc._engine.problem import Problem, Walker
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError, PopulationError, whole
-from tdmc._jobs.batches import run_families
-from tdmc._jobs.legs import Course, replica_count, run_legs
-from tdmc._jobs.run import Run, Seed
-from tdmc._statistics.estimate import Estimate, Path
-from tdmc._statistics.independent import FEW_FAMILIES, distrust, ratio, summarise
-from tdmc._storage.netcdf import Entry, FilePath
+from tdmc._model import Function, ModelFunction
+from tdmc._run import Options, Plan, Run, Seed, replica_count, run_families, run_segments
+from tdmc._statistics import FEW_FAMILIES, Estimate, Path, distrust, ratio, summarise
+from tdmc._storage import Entry, FilePath
 
-Function = Callable[..., Any]
 REPLICAS = 16
 
 
-class _Average(Problem):
+class Average(Problem):
     def __init__(
-        self,
-        model: Model,
-        observable: Function,
-        log_weight: Function | None,
-        log_importance: Function | None,
-        horizon: float,
-        branching: str | Branching,
-        controlled: bool,
+        self, model: Process, observable: Any, log_weight: Any, horizon: float, rule: Branching
     ) -> None:
-        steps = model.dynamics._steps("horizon", horizon)
-        branching = as_branching(branching, controlled=controlled)
-        super().__init__(model, steps, branching, controlled=controlled)
+        steps, self.horizon = model.dynamics._steps("horizon", horizon), float(horizon)
+        super().__init__(model, steps, rule)
         self.observable = ModelFunction("observable", observable)
         if log_weight is not None:
             self.weight = ModelFunction("log_weight", log_weight, ("x", "y"))
-        self.steer(log_importance)
 
     def score(self, walker: Walker) -> list[Value]:
         recording, state = walker.recording, walker.state
@@ -88,33 +72,28 @@ def expectation(
     With `normalize=True` the result is divided by the mean weight, and the population is held near
     `walkers`. It is then split into independent `replicas`, whose spread gives the error bar.
     """
-    model, walkers = Model(dynamics, start), whole("walkers", walkers)
-    problem = _Average(model, observable, log_weight, log_importance, horizon, branching, normalize)
-    if replicas is not None and not normalize:
-        raise InputError("Independent families need no replicas. They go with normalize=True.")
-    run = Run(
-        problem,
-        max_population=max_population,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
-    problem.compile()
-    fixed = {
-        "horizon": float(horizon),
-        "normalize": bool(normalize),
-    } | problem.importance_settings()
-    if normalize:
+    model, walkers = Process(dynamics, start), whole("walkers", walkers)
+    rule = as_branching(branching, controlled=normalize)
+    problem = Average(model, observable, log_weight, horizon, rule)
+    problem.controlled = normalize
+    options = Options(max_population, rng, workers, executor, checkpoint, progress)
+    return solve(problem.steered_by(log_importance), walkers, replicas, options)
+
+
+def solve(problem: Average, walkers: int, replicas: int | None, options: Options) -> Estimate:
+    run = Run(problem.model, options)
+    fixed = {"horizon": problem.horizon, "normalize": bool(problem.controlled)}
+    if problem.controlled:
         count = replica_count(replicas, min(REPLICAS, max(walkers // 2, 1)), walkers, least=1)
-        with run.describe("expectation", fixed | {"walkers": walkers, "replicas": count}):
+        with run.describe("expectation", problem, fixed | {"walkers": walkers, "replicas": count}):
             return run.finish(_controlled(run, problem, walkers, count))
-    with run.describe("expectation", fixed, walkers=walkers):
+    if replicas is not None:
+        raise InputError("Independent families need no replicas. They go with normalize=True.")
+    with run.describe("expectation", problem, fixed, walkers=walkers):
         return run.finish(_independent(run, problem, walkers))
 
 
-def _independent(run: Run, problem: _Average, walkers: int) -> Estimate:
+def _independent(run: Run, problem: Average, walkers: int) -> Estimate:
     run.bar.restart("Families", walkers)
     samples = run_families(run, problem, run.key(), 0, walkers)
     summary = summarise(samples)
@@ -130,8 +109,7 @@ def _independent(run: Run, problem: _Average, walkers: int) -> Estimate:
     elif problem.jumps and not summary.stderr.any():
         run.doubt(
             f"All {walkers:,} families gave the same value, so the error bar is 0 only if all "
-            "must. "
-            "If another outcome is merely rare, find its chance with probability."
+            "must. If another outcome is merely rare, find its chance with probability."
         )
     return Estimate(
         value=problem.shaped(summary.mean),
@@ -145,33 +123,37 @@ def _independent(run: Run, problem: _Average, walkers: int) -> Estimate:
     )
 
 
-def _leg(
-    key: Array, size: int, limit: int, problem: Problem, state: Entry | None, *course: Any
+def _segment(
+    key: Array, size: int, limit: int, problem: Problem, state: Entry | None, *rest: Any
 ) -> Entry:
     population = (
         Population.resume(problem, state) if state else Population.begin(problem, key, size, limit)
     )
-    population.march(*course)
+    population.advance(*rest)
     return population.state()
 
 
-def _summary(problem: _Average, state: Entry) -> tuple[float, Array, Array, bool]:
-    """A replica's log-weight, mean score, effective scorers, and whether it fell into the trap."""
+def _summary(problem: Average, state: Entry) -> tuple[float, Array, Array, bool]:
+    """A replica's log-weight, mean score, effective scorers, and whether its tickets are biased."""
     population = Population.resume(problem, state)
     logs, scores = population.log_weights(), problem.scores(population.block, population.count)
     total = float(np.logaddexp.reduce(logs, initial=-np.inf))
     terms = np.exp(logs - total)[:, None] * scores
     scorers = summarise(terms).effective if len(terms) else np.zeros(terms.shape[1])
-    return total + np.log(population.control.target), terms.sum(axis=0), scorers, population.trapped
-
-
-def _controlled(run: Run, problem: _Average, walkers: int, replicas: int) -> Estimate:
-    legs = (
-        partial(_leg, run.key(k), (walkers + k) // replicas, run.limit) for k in range(replicas)
+    return (
+        total + np.log(population.control.target),
+        terms.sum(axis=0),
+        scorers,
+        population.tickets_biased,
     )
-    courses = {f"replica_{k}": Course(leg, problem.rounds) for k, leg in enumerate(legs)}
-    results = [_summary(problem, state) for state in run_legs(run, problem, courses)]
-    logs, means, scorers, trapped = map(np.array, zip(*results, strict=True))
+
+
+def _controlled(run: Run, problem: Average, walkers: int, replicas: int) -> Estimate:
+    sizes = [(walkers + k) // replicas for k in range(replicas)]
+    segments = (partial(_segment, run.key(k), size, run.limit) for k, size in enumerate(sizes))
+    plans = {f"replica_{k}": Plan(segment, problem.rounds) for k, segment in enumerate(segments)}
+    results = [_summary(problem, state) for state in run_segments(run, problem, plans)]
+    logs, means, scorers, tickets_biased = map(np.array, zip(*results, strict=True))
     if not np.isfinite(logs).any():
         raise PopulationError(
             f"Every walker died under {problem.weight or problem.importance} before the horizon. "
@@ -179,8 +161,8 @@ def _controlled(run: Run, problem: _Average, walkers: int, replicas: int) -> Est
         )
     value, stderr, shares = ratio(logs, means)
     effective = 1 / (shares**2).sum()
-    if trapped.any():
-        run.doubt(TRAP)
+    if tickets_biased.any():
+        run.doubt(TICKET_BIAS)
     if effective < max(replicas / 3, 3):
         run.doubt(
             f"In effect only {effective:.1f} of the {replicas} replicas carry the estimate, so its "
@@ -220,7 +202,7 @@ def family(
 
     A path's weight is what it would add to `expectation` of 1, so 0 if it died on the way.
     """
-    model = Model(dynamics, start)
-    problem = _Average(model, lambda x: 1.0, log_weight, log_importance, horizon, branching, False)
-    run = Run(problem, max_population=max_population, rng=rng, workers=1)
-    return tuple(genealogy.branches(problem, run.key(), run.limit))
+    rule = as_branching(branching, controlled=False)
+    problem = Average(Process(dynamics, start), lambda x: 1.0, log_weight, horizon, rule)
+    run = Run(problem.model, Options(max_population, rng))
+    return tuple(genealogy.branches(problem.steered_by(log_importance), run.key(), run.limit))

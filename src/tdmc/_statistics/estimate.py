@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._errors import InputError
-from tdmc._storage.result import Result
+from tdmc._storage import Result
 
 
 @dataclass(frozen=True)
@@ -88,10 +88,8 @@ class Estimate(Result):
         if np.any(np.less(self.value, 0)):
             raise InputError(f"{self._figures()} is negative, and so has no logarithm.")
         with np.errstate(divide="ignore", invalid="ignore"):
-            value, stderr = self._logarithm or (
-                np.log(self.value),
-                np.divide(self.stderr, self.value),
-            )
+            plain = np.log(self.value), np.divide(self.stderr, self.value)
+            value, stderr = self._logarithm or plain
             bounds = -math.inf, float(np.log(self._bounds[1]))
         return replace(
             self, value=value, stderr=stderr, samples=None, _bounds=bounds, _logarithm=None
@@ -99,7 +97,7 @@ class Estimate(Result):
 
     def plot(self) -> Any:
         """A Matplotlib figure: how the estimate settled, who carries it, and any paths."""
-        from tdmc._plots import estimate_figure
+        from tdmc._plots.estimates import estimate_figure
 
         return estimate_figure(self.log() if self._logarithm else self)
 

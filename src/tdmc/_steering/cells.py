@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._engine.jit import compiled
 
 CHUNK = 1024  # states at a time, which stay in the cache while every centre is tried

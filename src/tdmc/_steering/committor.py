@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._steering.cells import log_sums
 
 

@@ -1,15 +1,13 @@
 """The numbers that describe a walker to the learner."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array, entries, total
-from tdmc._compiler.graph import Value
-from tdmc._dynamics.base import State
-from tdmc._dynamics.function import ModelFunction
+from tdmc._compiler import Array, Value, entries, total
 from tdmc._engine.problem import Problem, Readout, Walker
+from tdmc._model import Function, ModelFunction, State
 from tdmc._steering.margins import record_margins
 from tdmc._steering.network import Network
 from tdmc._steering.table import record_coordinates
@@ -48,10 +46,7 @@ class Observer:
     """Reads the features of walkers. The lists say which lines of its result hold what."""
 
     def __init__(
-        self,
-        problem: Problem,
-        sets: Mapping[str, ModelFunction],
-        coordinate: Callable[..., Any] | None,
+        self, problem: Problem, sets: Mapping[str, ModelFunction], coordinate: Function | None
     ) -> None:
         self.horizon = problem.steps and problem.model.dynamics._time(problem.steps)
         self.names: list[str] = []

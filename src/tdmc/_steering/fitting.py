@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.random import Generator
 from threadpoolctl import ThreadpoolController
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._steering import cells
 from tdmc._steering.committor import Transitions
 from tdmc._steering.features import Observer
@@ -43,7 +44,7 @@ def fit(
     log_probability: float,
     observer: Observer,
     guide: Guide | None,
-    rng: np.random.Generator,
+    rng: Generator,
 ) -> tuple[Network, int]:
     """The network, and the steps between resamplings that suit it. Some move must have scored."""
     count, floor = len(moves.scored), log_probability - FLOOR
@@ -94,7 +95,7 @@ def _solve(
     heights: Array,
     periods: Array,
     places: Array,
-    rng: np.random.Generator,
+    rng: Generator,
 ) -> tuple[Array, Array]:
     """The cell of each start and end, and log h in each cell.
 

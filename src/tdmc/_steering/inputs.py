@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._steering import cells
 
 

@@ -2,20 +2,17 @@
 
 import copy
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler.arrays import Array
-from tdmc._compiler.graph import Value
-from tdmc._dynamics.base import State
-from tdmc._dynamics.function import ModelFunction
-from tdmc._dynamics.model import Model
-from tdmc._dynamics.recording import Recording
+from tdmc._compiler import Array, Value
+from tdmc._dynamics.base import Process
 from tdmc._errors import InputError
+from tdmc._model import Function, ModelFunction, Recording, State
 from tdmc._steering.features import describe
 from tdmc._steering.margins import margins_at, record_margins
 from tdmc._steering.network import Network
@@ -34,7 +31,7 @@ class LearnedImportance(Importance):
 
     def __init__(
         self,
-        coordinate: Callable[..., Any] | None,
+        coordinate: Function | None,
         values: ArrayLike,
         *,
         axes: Sequence[ArrayLike],
@@ -45,7 +42,7 @@ class LearnedImportance(Importance):
     ) -> None:
         super().__init__(coordinate, values, axes=axes, times=times)
         self._along, self._network, self._horizon = _along, _network, _horizon
-        self._model: Model | None = None
+        self._model: Process | None = None
         self._sets: Mapping[str, ModelFunction] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,7 +57,7 @@ class LearnedImportance(Importance):
         vars(self).update(state)
         self._model, self._sets = pickle.loads(state["_model"])
 
-    def _for(self, model: Model, sets: Mapping[str, ModelFunction]) -> Self:
+    def _for(self, model: Process, sets: Mapping[str, ModelFunction]) -> Self:
         if self._sets:
             return self
         twin = copy.copy(self)

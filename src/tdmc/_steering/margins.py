@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import entries, plain, total
-from tdmc._compiler.graph import COMPARISONS, Node, Value, ancestry, real, where
+from tdmc._compiler import COMPARISONS, Node, Value, ancestry, entries, plain, real, total, where
 from tdmc._compiler.interpreter import interpret
-from tdmc._dynamics.base import State
-from tdmc._dynamics.function import ModelFunction
-from tdmc._dynamics.model import Model
-from tdmc._dynamics.recording import Recording
+from tdmc._dynamics.base import Process
 from tdmc._engine.problem import Walker
+from tdmc._model import ModelFunction, Recording, State
 
 MOST_COUNTED = 32  # conditions. A count of more moves smoothly enough as it is
 
@@ -32,7 +29,9 @@ def record_margins(
     return margins
 
 
-def margins_at(model: Model, sets: Mapping[str, ModelFunction], x: Any, t: Any) -> dict[str, Value]:
+def margins_at(
+    model: Process, sets: Mapping[str, ModelFunction], x: Any, t: Any
+) -> dict[str, Value]:
     """The same for a state given as numbers, or as nodes of another graph."""
     walker = Walker(model)
     state = walker.state

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
-from tdmc._compiler.graph import Value
+from tdmc._compiler import Array, Value
 from tdmc._engine.jit import compiled, reordered
 
 BATCH = 128

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._steering.population import Moves, Population
 
 MOST_NUMBERS = 4 * 10**6  # in a population, and in the starts of the moves that are kept

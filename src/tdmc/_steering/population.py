@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._compiler.kernel import read, write
 from tdmc._engine.families import Stack
+from tdmc._engine.pace import Pace, Report
 from tdmc._engine.problem import Problem, clock_row
-from tdmc._engine.threads import Pace, Report
-from tdmc._engine.walkers import FAMILY, LOWEST_TICKET
+from tdmc._engine.rows import FAMILY, LOWEST_TICKET
 from tdmc._steering import cells
 from tdmc._steering.features import Observer
 from tdmc._steering.network import Network

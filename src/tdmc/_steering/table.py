@@ -8,13 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler.arrays import Array, entries
-from tdmc._compiler.graph import Table, Value, real
-from tdmc._dynamics.base import State
-from tdmc._dynamics.function import ModelFunction, fault
-from tdmc._dynamics.recording import NOT_FINITE, Recording, all_finite
+from tdmc._compiler import Array, Table, Value, entries, real
 from tdmc._engine.steering import Steering
 from tdmc._errors import InputError
+from tdmc._model import NOT_FINITE, Function, ModelFunction, Recording, State, all_finite, fault
 
 MOST_COORDINATES = 4
 
@@ -78,7 +75,7 @@ class Importance(Steering):
 
     def __init__(
         self,
-        coordinate: Callable[..., Any] | None,
+        coordinate: Function | None,
         values: ArrayLike,
         *,
         axes: Sequence[ArrayLike],
@@ -99,11 +96,8 @@ class Importance(Steering):
     def at(self, *coordinates: ArrayLike, t: ArrayLike = 0.0) -> Any:
         """The table's log-importance at given coordinates and time. Arrays broadcast."""
         point = self._point([np.asarray(z, dtype=float) for z in coordinates], np.asarray(t))
-        table, grid = self.values, self._grid
-        if self.times is not None and not np.ndim(t):  # one line of the table then serves them all
-            table = interpolate(lambda cell, shift: self.values[int(cell) + shift], grid[:1], [t])
-            grid, point = grid[1:], point[1:]
-        return interpolate(lambda index, shift: table.take(index.astype(int) + shift), grid, point)
+        entry = self.values.take
+        return interpolate(lambda index, shift: entry(index.astype(int) + shift), self._grid, point)
 
     def __call__(self, x: Any, t: Any = 0.0) -> Any:
         """The log-importance of one state."""
@@ -141,7 +135,7 @@ class Importance(Steering):
 
     def plot(self) -> Any:
         """A Matplotlib figure of the table."""
-        from tdmc._plots import importance_figure
+        from tdmc._plots.estimates import importance_figure
 
         return importance_figure(self.times, self.axes, self.values, self._labels)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._steering.cells import log_sums
 from tdmc._steering.features import Observer, of_time
 from tdmc._steering.learned import is_tabular
@@ -18,10 +18,7 @@ HALVINGS = 5  # of the last interval of time, where only the last state counts
 
 
 def tabulate(
-    network: Network,
-    moves: Moves,
-    observer: Observer,
-    along: Sequence[str],
+    network: Network, moves: Moves, observer: Observer, along: Sequence[str]
 ) -> tuple[list[Array], Array]:
     """The axes, with the time first if there is a horizon, and log h on their grid.
 
@@ -34,9 +31,8 @@ def tabulate(
     axes = [_axis(features[name], count) for name in along]
     if horizon:
         times = np.linspace(0, horizon, count // 2 + 1)
-        last = horizon - times[1] / 2 ** np.arange(
-            1, HALVINGS * (exact and observer.at_horizon) + 1
-        )
+        halvings = HALVINGS * (exact and observer.at_horizon)
+        last = horizon - times[1] / 2 ** np.arange(1, halvings + 1)
         along, axes = ["time", *along], [np.union1d(times, last), *axes]
     shape = [len(axis) for axis in axes]
     if exact:

@@ -2,10 +2,11 @@
 
 import math
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._engine.jit import compiled, reordered
 from tdmc._steering.network import BATCH, Arrays, forward, new_activations, predict
 
@@ -38,16 +39,9 @@ def _backward(layers: Arrays, activations: Arrays, errors: Arrays, slopes: Array
 
 @compiled
 def _descend(
-    layers: Arrays,
-    slopes: Arrays,
-    activations: Arrays,
-    errors: Arrays,
-    adam: Array,
-    lessons: Array,
-    batches: Array,
-    scale: float,
-    decay: Array,
+    arrays: Any, adam: Array, lessons: Array, batches: Array, scale: float, decay: Array
 ) -> None:
+    layers, slopes, activations, errors = arrays
     weights, slope, mean, square = adam[0], adam[1], adam[2], adam[3]
     for step in range(len(batches)):
         batch = batches[step]
@@ -111,8 +105,8 @@ class Trainer:
         lines = *self.points[:, : len(chances)], targets - self.centre, guesses - self.centre
         lessons = np.stack(lines, axis=1, dtype=np.float32)
         self.adam[2:] = 0
-        arrays = self.layers, self.slopes, self.activations, self.errors, self.adam
-        _descend(*arrays, lessons, batches, self.scale, self.decay)
+        arrays = self.layers, self.slopes, self.activations, self.errors
+        _descend(arrays, self.adam, lessons, batches, self.scale, self.decay)
 
     def result(self) -> Arrays:
         """The layers, scaled to give log h."""

@@ -75,14 +75,8 @@ def run(options: argparse.Namespace) -> None:
         for axes in row:
             axes.plot(times, truths[0, :, k], "k:", linewidth=1, label="hidden path")
         row[0].set_ylabel(f"$y_{k + 1}$")
-    titles = [
-        "Observations",
-        *(
-            f"{name}: RMSE {e[0]:.2f}".capitalize().replace("rmse", "RMSE")
-            for name, e in errors.items()
-        ),
-    ]
-    for top, bottom, title in zip(panels[0], panels[-1], titles, strict=True):
+    titles = [f"{name.capitalize()}: RMSE {e[0]:.2f}" for name, e in errors.items()]
+    for top, bottom, title in zip(panels[0], panels[-1], ["Observations", *titles], strict=True):
         top.set_title(title)
         top.legend(loc="upper right", fontsize="small")
         bottom.set_xlabel("time")

@@ -58,14 +58,8 @@ def run(options: argparse.Namespace) -> None:
             (each.dt, each.energy.value, each.energy.stderr) for each in (found, *found.by_step)
         ]
         dt, values, errors = np.transpose(points)
-        steps.errorbar(
-            dt,
-            values / wavenumber - exact,
-            errors / wavenumber,
-            fmt="o-",
-            capsize=3,
-            label=molecule,
-        )
+        excess = values / wavenumber - exact
+        steps.errorbar(dt, excess, errors / wavenumber, fmt="o-", capsize=3, label=molecule)
         centres, density = found.density("bond")
         densities.plot(centres / angstrom, density * angstrom, label=molecule)
     header = ("", "Zero-point energy / cm^-1", "Exact", "Bond under psi^2 / angstrom")

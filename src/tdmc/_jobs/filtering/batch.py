@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
-from tdmc._dynamics.base import Dynamics
+from tdmc._compiler import Array
+from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching
 from tdmc._errors import FileError, InputError
 from tdmc._jobs.filtering.clock import is_date
-from tdmc._jobs.filtering.engine import EFFECTIVE, LOG_LIKELIHOOD, MOMENTS, Filtering
+from tdmc._jobs.filtering.kernels import EFFECTIVE, LOG_LIKELIHOOD, MOMENTS, Filtering, Request
 from tdmc._jobs.filtering.online import Filter
+from tdmc._jobs.filtering.particles import Particles
 from tdmc._jobs.filtering.results import Filtered
 from tdmc._jobs.filtering.rows import Rows, numeric
-from tdmc._jobs.filtering.track import Track
-from tdmc._jobs.legs import Course, run_legs
-from tdmc._jobs.run import Seed
-from tdmc._storage.netcdf import Entry, FilePath
+from tdmc._run import Options, Plan, Seed, run_segments
+from tdmc._storage import Entry, FilePath
 
 
 def assimilate(
@@ -52,74 +51,77 @@ def assimilate(
     each observation, which model functions with a parameter of that name see until that row's time.
     `lag` is how many later rows the smoothed estimates take in.
     """
-    online = Filter(
-        dynamics,
-        start,
-        observe=observe,
-        t0=t0,
-        time_unit=time_unit,
-        walkers=walkers,
-        lag=lag,
-        quantiles=quantiles,
-        branching=branching,
-        max_population=max_population,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        progress=progress,
-    )
+    model = Process(dynamics, start)
+    request = Request(model, observe, t0, time_unit, walkers, lag, quantiles, branching)
+    options = Options(max_population, rng, workers, executor, checkpoint, progress)
     values, index = numeric("observations", observations), _index(observations, times)
+    labels = index if times is None and _holds_times(index) else times
+    rows = _rows(request, values, labels, inputs)
+    rows.lend_examples(model)
+    problem = Filtering(request, request.observation, rows.shape, rows.input_shape)
+    return solve(problem, request, rows, index, options)
+
+
+def _rows(request: Request, values: Array, labels: Any, inputs: Any) -> Rows:
+    dynamics, clock = request.model.dynamics, request.clock
     if not values.ndim or not values.size:
         raise InputError("observations must have a row for each time, and at least one row.")
-    labels = index if times is None and _holds_times(index) else times
     if labels is None:
-        labels = model_times = online.time + dynamics._time(np.arange(1.0, len(values) + 1))
+        labels = times = clock.start + dynamics._time(np.arange(1.0, len(values) + 1))
     elif np.ndim(labels) != 1:
-        raise InputError(f"times must be a list of times, one for each observation, not {times!r}.")
+        raise InputError(
+            f"times must be a list of times, one for each observation, not {labels!r}."
+        )
     else:
         labels = labels.array if hasattr(labels, "iloc") else labels
-        model_times = online._clock.read(labels)
-    rows = Rows(labels, model_times, values, inputs, 0)
-    rows.check(dynamics, online.time, online._observation)
-    problem = online._problem_for(rows, online._observation)
-    run = online._run
-    run.keep_in(checkpoint)
-    if online.time == 0 and len(values) > 2 and model_times[0] > 10 * np.ptp(model_times) > 0:
+        times = clock.read(labels)
+    rows = Rows(labels, times, values, inputs, 0)
+    rows.check(dynamics, clock.start, request.observation)
+    return rows
+
+
+def solve(
+    problem: Filtering, request: Request, rows: Rows, index: Any, options: Options
+) -> Filtered:
+    online = Filter.__new__(Filter)._take(request, options)
+    run, times = online._run, rows.times
+    if online.time == 0 and len(times) > 2 and times[0] > 10 * np.ptp(times) > 0:
         run.doubt(
             f"start is the state at t0=0, and the first observation is long after, {rows.where(0)}."
-            f" If start describes that time, pass t0={model_times[0]:.10g}."
+            f" If start describes that time, pass t0={times[0]:.10g}."
         )
-    online._describe(problem, run, "assimilate")
-    saved = run.checkpoint.get("track")
+    saved = run.describe("assimilate", problem, request.fixed).checkpoint.get("track")
     if saved is not None and rows.digest(len(saved["records"])) != saved["data"]:
         raise FileError(
-            f"{checkpoint} is the checkpoint of another run: its first {len(saved['records'])} "
-            "observations, times or inputs differ. Rows can only be added. It is left as it was."
+            f"{options.checkpoint} is the checkpoint of another run: its first "
+            f"{len(saved['records'])} observations, times or inputs differ. Rows can only be "
+            "added. It is left as it was."
         )
     with run:
-        told = rows.told(dynamics, online.time, online._observation, slice(1))[0]
-        track = Track.resume(problem, saved) if saved else online._begin(problem, told)
-        if checkpoint is None and executor is None:  # then no one needs the walkers as arrays
-            run.bar.restart("Rows", len(values))
-            records = track.follow(rows, 0, run.workers, lambda: False, run.bar.advance)
+        shared = rows.shared(request.model.dynamics, online.time, request.observation, slice(1))[0]
+        particles = Particles.resume(problem, saved) if saved else online._begin(problem, shared)
+        if options.checkpoint is None and run.executor is None:  # no one needs them as arrays
+            run.bar.restart("Rows", len(times))
+            records = particles.follow(rows, 0, run.workers, lambda: False, run.bar.advance)
         else:
-            leg = partial(
-                _leg, rows, {} if saved else track.state(), 1 if executor else run.workers
+            workers = 1 if run.executor else run.workers
+            plan = Plan(
+                partial(_segment, rows, {} if saved else particles.state(), workers), len(times)
             )
-            (state,) = run_legs(run, problem, {"track": Course(leg, len(values))}, ("records",))
-            track, records = Track.resume(problem, state), state["records"]
-        online._track, run.executor = track, None  # the filter may outlive the executor
-        online._judge(rows, records)
-        label = _labeller(index, problem.model.shape)
-        return run.finish(_filtered(online, model_times, records, label))
+            (state,) = run_segments(run, problem, {"track": plan}, ("records",))
+            particles, records = Particles.resume(problem, state), state["records"]
+        # The filter may outlive the executor, and has no part in this checkpoint.
+        online._particles, online._run = particles, run.detached()
+        online._doubt_if_degenerate(rows, records)
+        return run.finish(_filtered(online, times, records, _labeller(index, problem.model.shape)))
 
 
-def _leg(
-    rows: Rows, first: Entry, workers: int, problem: Filtering, state: Entry | None, *course: Any
+def _segment(
+    rows: Rows, first: Entry, workers: int, problem: Filtering, state: Entry | None, *rest: Any
 ) -> Entry:
-    track, (_, pause, report) = Track.resume(problem, state or first), course
-    records = track.follow(rows, track.rows, workers, pause, report)
-    return track.state() | {"records": records, "data": np.array(rows.digest(track.rows))}
+    particles, (_, pause, report) = Particles.resume(problem, state or first), rest
+    records = particles.follow(rows, particles.rows, workers, pause, report)
+    return particles.state() | {"records": records, "data": np.array(rows.digest(particles.rows))}
 
 
 def _index(observations: Any, times: Any) -> Any:
@@ -163,7 +165,11 @@ def component_names(shape: tuple[int, ...]) -> list[str]:
 def _filtered(
     online: Filter, times: Array, records: Array, label: Callable[[Array], Any]
 ) -> Filtered:
-    lag, size, levels = online._lag, online._blind.model.size, online._blind.levels.tolist()
+    lag, size, levels = (
+        online._request.lag,
+        online._request.model.size,
+        online._request.levels.tolist(),
+    )
     moments = records[:, MOMENTS:].reshape(len(records), -1, size)
     smoothed = moments[:, :2]
     if lag:  # each record holds the row `lag` before it, and the walkers still hold the last ones

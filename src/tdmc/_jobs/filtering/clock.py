@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._dynamics.base import Dynamics
 from tdmc._errors import InputError
 
@@ -53,7 +53,7 @@ def _months(dates: Any) -> Array:
 
 
 class Clock:
-    """Model time 0 is the date `t0`, or the first date if `t0` is not a date."""
+    """Process time 0 is the date `t0`, or the first date if `t0` is not a date."""
 
     def __init__(self, dynamics: Dynamics, t0: Any, unit: str | None) -> None:
         self.dynamics, self.unit = dynamics, None if unit is None else str(unit).removesuffix("s")
@@ -73,7 +73,7 @@ class Clock:
         return numbers
 
     def read(self, times: Any) -> Array:
-        """Model times. A missing one is nan."""
+        """Process times. A missing one is nan."""
         if not len(times) or not is_date(next(iter(times))):
             if self.origin is not None and len(times):
                 raise InputError("This filter counts in dates, so its times must be dates too.")

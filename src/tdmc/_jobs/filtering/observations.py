@@ -1,21 +1,15 @@
 """How an observation depends on the state."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler.arrays import Array, entries, matmul, total
-from tdmc._compiler.graph import Value, real, where
-from tdmc._dynamics.base import State, finite_array
-from tdmc._dynamics.function import ModelFunction, fault
-from tdmc._dynamics.recording import Recording
-from tdmc._dynamics.slow_path import Shape, fits
+from tdmc._compiler import Array, Value, entries, matmul, real, total, where
 from tdmc._errors import InputError
+from tdmc._model import Function, ModelFunction, Recording, Shape, State, fault, finite_array, fits
 
-Function = Callable[..., Any]
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -47,13 +41,12 @@ class LogLikelihood(Observation):
     def _log_density(
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
     ) -> Value:
-        result = real(recording.call(self._function, state, more={"y": numbers.reshape(shape)}))
+        result = real(recording.call(self._function, state, y=numbers.reshape(shape)))
         cure = "Where part of y is missing it is nan, so leave that part out with np.where"
         partly_missing = np.any(np.isnan(numbers))
         problem = "returned nan or +inf"
-        recording.check(
-            ~partly_missing | (result < math.inf), self._function, problem, state, cure, False
-        )
+        explained = ~partly_missing | (result < math.inf)
+        recording.suspect(explained, self._function, problem, state, cure)
         cure = "Look for a log or root of a negative number. Return -inf for the impossible"
         recording.check(result < math.inf, self._function, problem, state, cure)
         return result
@@ -117,12 +110,8 @@ class _Normal(Observation):
             return constant - 0.5 * total([entry**2 for entry in white])
         spreads = self._spreads(recording, state, shape)
         terms = zip(residual, whitener, spreads, strict=True)
-        return constant - total(
-            [
-                where(w > 0, 0.5 * (w * r / spread) ** 2 + np.log(spread), 0.0)
-                for r, w, spread in terms
-            ]
-        )
+        squares = [where(w > 0, 0.5 * (w * r / s) ** 2 + np.log(s), 0.0) for r, w, s in terms]
+        return constant - total(squares)
 
     def _settings(self) -> dict[str, Any]:
         given = {self._name: self._spread, "covariance": self._covariance}

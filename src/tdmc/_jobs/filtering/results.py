@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from tdmc._storage.result import Result
+from tdmc._storage import Result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,7 +48,7 @@ class Filtered(Result):
 
     def plot(self, *, observations: Any = None, names: Sequence[str] | None = None) -> Any:
         """A Matplotlib figure of each component, any `observations`, and the effective size."""
-        from tdmc._plots import filter_figure
+        from tdmc._plots.filters import filter_figure
 
         return filter_figure(self, observations, names)
 

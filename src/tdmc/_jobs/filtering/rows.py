@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
-from tdmc._dynamics.base import Dynamics
-from tdmc._dynamics.identity import digest
-from tdmc._dynamics.model import Model
-from tdmc._dynamics.slow_path import Shape, fits
+from tdmc._compiler import Array
+from tdmc._dynamics.base import Dynamics, Process
 from tdmc._errors import Error, InputError
 from tdmc._jobs.filtering.clock import steps_between
 from tdmc._jobs.filtering.observations import Observation
+from tdmc._model import Shape, digest, fits
 
 
 def numeric(name: str, values: Any) -> Array:
@@ -67,23 +65,17 @@ class Rows:
     def check(self, dynamics: Dynamics, now: float, observation: Observation) -> None:
         self._refuse(~np.isfinite(self.times), "the time is missing or infinite.")
         before, whole, last = steps_between(dynamics.dt, now, self.times)
-        self._refuse(
-            whole[:1] < 0, f"the time is before the filter's, {now:.10g}. Check t0 and the order."
-        )
+        early = f"the time is before the filter's, {now:.10g}. Check t0 and the order."
+        self._refuse(whole[:1] < 0, early)
         self._refuse(whole < 0, "the time is before that of the row above. Sort the rows by time.")
-        self._refuse(
-            _any(np.isinf(self.values)),
-            "the observation is infinite. Use nan if it is missing.",
-        )
+        infinite = _any(np.isinf(self.values))
+        self._refuse(infinite, "the observation is infinite. Use nan if it is missing.")
         if self.inputs is not None:
             known = np.isfinite(self.inputs).reshape(len(before), -1).all(axis=1)
             self._refuse(~known, "the inputs are missing or infinite, and must be known.")
         if not dynamics._divisible:
-            step = f"dt={dynamics.dt:g}"
-            self._refuse(
-                last > 0,
-                f"the time falls between two steps of {step}, which Markov cannot cut short.",
-            )
+            between = f"the time falls between two steps of dt={dynamics.dt:g}"
+            self._refuse(last > 0, f"{between}, which Markov cannot cut short.")
         if observation._integrates:
             instant = (whole + last == 0) & _any(~np.isnan(self.values))
             self._refuse(
@@ -100,9 +92,8 @@ class Rows:
             raise self.blame(0, InputError(problem))
         if self.input_shape != input_shape:
             earlier = "none" if input_shape is None else f"inputs of shape {input_shape}"
-            raise self.blame(
-                0, InputError(f"the inputs must be like earlier ones, which had {earlier}.")
-            )
+            problem = f"the inputs must be like earlier ones, which had {earlier}."
+            raise self.blame(0, InputError(problem))
 
     def digest(self, count: int) -> int:
         """Of the first `count` rows."""
@@ -110,19 +101,20 @@ class Rows:
         values = np.nan_to_num(self.values[:count], nan=np.inf)  # a nan has many spellings in bits
         return int(digest(self.times[:count], values, inputs)[:15], 16)
 
-    def lend_examples(self, model: Model) -> None:
+    def lend_examples(self, model: Process) -> None:
         """Give the model real data to try the user's functions on."""
         complete = np.argmin(np.isnan(self.values) @ np.ones(self.values.shape[1]))
         model.observation = np.nan_to_num(self.values[complete]).reshape(self.shape)
         model.inputs = None if self.inputs is None else self.inputs[0]
 
-    def told(self, dynamics: Dynamics, now: float, observation: Observation, part: slice) -> Array:
-        """What the kernels are told of some rows, in the order of the names in engine.py."""
+    def shared(
+        self, dynamics: Dynamics, now: float, observation: Observation, part: slice
+    ) -> Array:
+        """What all walkers share of some rows, in the order of the names in kernels.py."""
         times, values = self.times[part], self.values[part]
         before, whole, last = steps_between(dynamics.dt, now, times)
         columns = [before, before, times, whole, last, _any(~np.isnan(values))]
         if self.inputs is not None:
             columns.append(self.inputs[part].reshape(len(times), -1))
-        return np.ascontiguousarray(
-            np.column_stack([*columns, observation._numbers(values, times - before)])
-        )
+        columns.append(observation._numbers(values, times - before))
+        return np.ascontiguousarray(np.column_stack(columns))

@@ -7,21 +7,22 @@ population would have grown in the recent past undoes that (Umrigar, Nightingale
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
-from tdmc._dynamics.model import attempt
-from tdmc._engine.lockstep import TRAP
+from tdmc._compiler import Array
+from tdmc._engine.lockstep import TICKET_BIAS
 from tdmc._jobs.quantum.diffusion import DT, Diffusion
-from tdmc._jobs.quantum.records import CUT, GAP, REJECTED, History, stood_for
+from tdmc._jobs.quantum.records import CUT, GAP, REJECTED, History, thinning_weights
 from tdmc._jobs.quantum.replica import LAGS, Replica
-from tdmc._statistics import series
-from tdmc._statistics.series import Mean
-from tdmc._storage.netcdf import Entry
+from tdmc._model import attempt
+from tdmc._statistics import Mean, series
+from tdmc._storage import Entry
 
 INDEPENDENT_STRETCHES = 40  # a run with fewer cannot judge its own error
 STUCK = 50  # rejections in a row
+Doubt = Callable[[str], None]  # raises an AccuracyWarning
 LONGER = "Use a longer duration."
 
 
@@ -45,25 +46,27 @@ def _weights(log_sizes: Array, ends: Array, window: int) -> Array:
     return np.asarray(np.exp(logs - logs.max()))
 
 
-def analyse(problem: Diffusion, states: list[Entry], doubt: Callable[[str], None]) -> Analysis:
+def _energy(trace: Array, dt: float | None, first: int, weights: Array | None = None) -> Mean:
+    """With a `dt`, the trace is of growth: its factors are averaged, and not their logarithms."""
+    if dt is None:
+        return series.mean(trace[:, first:], weights)
+    centre = np.median(trace[:, first:])
+    growth = series.mean(np.exp(-dt * (trace[:, first:] - centre)), weights)
+    value = centre - np.log(growth.value) / dt
+    return replace(growth, value=float(value), stderr=growth.stderr / growth.value / dt)
+
+
+def analyse(problem: Diffusion, states: list[Entry], doubt: Doubt) -> Analysis:
     replicas = [Replica.resume(problem, state) for state in states]
     histories = [History.of(state) for state in states]
-    guided, dt = problem.guided, float(replicas[0].told[DT])
+    guided, dt = problem.guided, float(replicas[0].shared[DT])
     trace = np.array([history.energies for history in histories])
     log_sizes, steps = np.array([history.log_sizes for history in histories]), trace.shape[1]
     for replica, history in zip(replicas, histories, strict=True):
         if _fell_into_a_hole(history, dt):
             raise replica.hole()
 
-    def energy(first: int, weights: Array | None = None) -> Mean:
-        if guided:
-            return series.mean(trace[:, first:], weights)
-        # The growth factors are averaged, and not their logarithms.
-        centre = np.median(trace[:, first:])
-        growth = series.mean(np.exp(-dt * (trace[:, first:] - centre)), weights)
-        value = centre - np.log(growth.value) / dt
-        return replace(growth, value=float(value), stderr=growth.stderr / growth.value / dt)
-
+    energy = partial(_energy, trace, None if guided else dt)
     settled = series.settling(trace)
     rough = energy(settled)
     window = wanted = int(min(max(4 * rough.memory, 2 * rough.reach), steps // 4))
@@ -75,42 +78,52 @@ def analyse(problem: Diffusion, states: list[Entry], doubt: Callable[[str], None
     pairs = zip(histories, replicas, strict=True)
     rates = np.mean([past.rates_since(settled, replica.totals) for past, replica in pairs], axis=0)
 
-    at = f"At dt={dt:g}"
-    stretches = trace[:, settled:].size / rough.memory
-    varies = rough.stderr > 1e-12 * abs(rough.value)
-    if varies and (stretches < INDEPENDENT_STRETCHES or steps - settled < 5 * rough.memory):
-        doubt(
-            f"{at} the run is too short to trust its error bar: it holds about {stretches:.0f} "
-            f"independent stretches. {LONGER}"
-        )
-    elif varies and series.drifts(trace[:, settled:]):
-        doubt(f"{at} the run is too short: the energy is still drifting. {LONGER}")
-    if varies and window < wanted / 2:
-        doubt(
-            f"{at} the population is too small for its bias to be corrected. Use more walkers, "
-            "fewer replicas, or a trial function."
-        )
-    oldest = max(replica.oldest for replica in replicas)
-    if oldest >= STUCK or rates[REJECTED] > 0.1:
-        doubt(
-            f"{at} walkers stick: {rates[REJECTED]:.1%} of moves are rejected, up to {oldest:.0f} "
-            "in a row. "
-            "Use a smaller dt, or a smoother trial function."
-        )
-    if _drift_apart(histories, _free_to_move(replicas[0])):
-        doubt(
-            f"{at} the walkers keep drifting apart, so the system may be unbound or dissociating. "
-            "If it is bound, use a longer duration. In a periodic potential this is harmless."
-        )
-    if any(replica.population.trapped for replica in replicas):
-        doubt(TRAP)
-    averages = _observables(
-        histories, replicas[0].frame, log_sizes, settled, window, lambda text: doubt(f"{at} {text}")
-    )
+    def doubt_here(text: str) -> None:
+        doubt(f"At dt={dt:g} {text}")
+
+    if rough.stderr > 1e-12 * abs(rough.value):  # an exact trial function leaves nothing to judge
+        _doubt_the_length(trace[:, settled:], rough.memory, window < wanted / 2, doubt_here)
+    _doubt_the_walkers(replicas, histories, rates[REJECTED], doubt_here)
+    if any(replica.population.tickets_biased for replica in replicas):
+        doubt(TICKET_BIAS)
+    averages = _observables(histories, replicas[0].frame, log_sizes, settled, window, doubt_here)
     gap, effect = float(rates[GAP]), float(rates[CUT])
     return Analysis(
         dt, corrected, energy(settled), trace.mean(axis=0), settled, gap, effect, *averages
     )
+
+
+def _doubt_the_length(trace: Array, memory: float, cut_short: bool, doubt: Doubt) -> None:
+    """`cut_short` says that the correction for the population could not look back far enough."""
+    stretches = trace.size / memory
+    if stretches < INDEPENDENT_STRETCHES or trace.shape[1] < 5 * memory:
+        doubt(
+            f"the run is too short to trust its error bar: it holds about {stretches:.0f} "
+            f"independent stretches. {LONGER}"
+        )
+    elif series.drifts(trace):
+        doubt(f"the run is too short: the energy is still drifting. {LONGER}")
+    if cut_short:
+        doubt(
+            "the population is too small for its bias to be corrected. Use more walkers, "
+            "fewer replicas, or a trial function."
+        )
+
+
+def _doubt_the_walkers(
+    replicas: list[Replica], histories: list[History], rejected: float, doubt: Doubt
+) -> None:
+    oldest = max(replica.oldest for replica in replicas)
+    if oldest >= STUCK or rejected > 0.1:
+        doubt(
+            f"walkers stick: {rejected:.1%} of moves are rejected, up to {oldest:.0f} in a row. "
+            "Use a smaller dt, or a smoother trial function."
+        )
+    if _drift_apart(histories, _free_to_move(replicas[0])):
+        doubt(
+            "the walkers keep drifting apart, so the system may be unbound or dissociating. "
+            "If it is bound, use a longer duration. In a periodic potential this is harmless."
+        )
 
 
 def _fell_into_a_hole(history: History, dt: float) -> bool:
@@ -154,12 +167,7 @@ def _drift_apart(histories: list[History], free_to_move: bool) -> bool:
 
 
 def _observables(
-    histories: list[History],
-    frame: int,
-    log_sizes: Array,
-    settled: int,
-    window: int,
-    doubt: Callable[[str], None],
+    histories: list[History], frame: int, log_sizes: Array, settled: int, window: int, doubt: Doubt
 ) -> tuple[list[Mean], list[Mean], Array, Array]:
     frames, _, width = histories[0].averages.shape
     first = LAGS + (-(-max(settled, window + 1) // frame) if frame else 0)
@@ -195,7 +203,7 @@ def _observables(
                 f"averages. {LONGER}"
             )
             break
-    counts = stood_for(np.arange(frames))
+    counts = thinning_weights(np.arange(frames))
     kept = np.array([history.kept[np.count_nonzero(counts[:first]) :] for history in histories])
     weights = _weights(log_sizes, ends, window + LAGS * frame) * counts[first:]
     weights = np.repeat(weights[:, counts[first:] > 0].ravel(), kept.shape[2])

@@ -1,26 +1,33 @@
 """One step in imaginary time: free diffusion, or diffusion guided by a trial function."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array, elementwise, entries
-from tdmc._compiler.graph import Value, apply, real, where
+from tdmc._compiler import Array, Value, apply, elementwise, entries, real, where
 from tdmc._compiler.kernel import new_block, shared_input, write
-from tdmc._dynamics.base import Dynamics, State, finite_array, per_row
-from tdmc._dynamics.function import ModelFunction, named_functions
-from tdmc._dynamics.model import Model
-from tdmc._dynamics.recording import CheckedKernel, Recording
+from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.problem import Problem, Readout, Walker
+from tdmc._engine.rows import EXCESS, STATE, STEP
 from tdmc._engine.rules import Branching
-from tdmc._engine.walkers import EXCESS, STATE, STEP
 from tdmc._errors import InputError
+from tdmc._model import (
+    CheckedKernel,
+    Function,
+    Functions,
+    ModelFunction,
+    Recording,
+    State,
+    finite_array,
+    named_functions,
+    per_row,
+)
 
-# What the kernels are told. The step is among it, so that one kernel serves every step.
+# The numbers that all walkers share. The step is one, so that one kernel serves every step.
 DT, ROOT_DT, REFERENCE, CUTOFF = range(4)
 IN_A_HOLE = (
     "The surface may have a hole there: mend it, or return np.inf for such geometries. "
@@ -28,7 +35,7 @@ IN_A_HOLE = (
 )
 
 
-class _Carrier(Dynamics):
+class _ImaginaryTime(Dynamics):
     """Says what walkers carry. Their step needs the weights too, so the problems below hold it."""
 
     def __init__(self, carries: tuple[str, ...]) -> None:
@@ -45,22 +52,18 @@ class _Carrier(Dynamics):
 class Diffusion(Problem):
     """Walkers are distributed as psi. The weights split the potential symmetrically."""
 
-    guided = False
+    guided, controlled = False, True
 
     def __init__(
-        self,
-        potential: Callable[..., Any],
-        start: Any,
-        masses: Any,
-        observables: Mapping[str, Callable[..., Any]] | None,
-        branching: Branching,
+        self, potential: Any, start: Any, masses: Any, observables: Functions, branching: Branching
     ) -> None:
-        model = Model(_Carrier(("x", "force") if self.guided else ("x",)), start)
-        super().__init__(model, None, branching, controlled=True)
+        model = Process(_ImaginaryTime(("x", "force") if self.guided else ("x",)), start)
+        super().__init__(model, None, branching)
         self.weight = self.potential = ModelFunction("potential", potential)
         if "t" in self.potential.needs:
             raise InputError("A ground state needs a potential that does not depend on the time.")
         self.masses = per_row("masses", finite_array("masses", masses).astype(float), model.shape)
+        self.given_masses = np.asarray(masses, float).tolist()
         if (self.masses <= 0).any():
             raise InputError(f"masses must be positive, not {masses!r}.")
         self.observables, self.shapes = named_functions(observables), dict[str, tuple[int, ...]]()
@@ -70,13 +73,13 @@ class Diffusion(Problem):
 
     def _moving_walker(self) -> tuple[Walker, Array]:
         walker = Walker(self.model)
-        told = np.array([shared_input(walker.recording.graph, k) for k in range(4)])
-        walker.state = replace(walker.state, t=walker.step * told[DT])
-        return walker, told
+        shared = np.array([shared_input(walker.recording.graph, k) for k in range(4)])
+        walker.state = replace(walker.state, t=walker.step * shared[DT])
+        return walker, shared
 
-    def _kick(self, recording: Recording, told: Array) -> tuple[Any, Any]:
+    def _kick(self, recording: Recording, shared: Array) -> tuple[Any, Any]:
         normals = recording.rng.standard_normal(self.model.shape)
-        return normals, told[ROOT_DT] * (normals * self.masses**-0.5)
+        return normals, shared[ROOT_DT] * (normals * self.masses**-0.5)
 
     def _potential(self, recording: Recording, state: State, wanted: Value = True) -> Value:
         value = real(recording.call(self.potential, state, wanted=wanted))
@@ -86,9 +89,9 @@ class Diffusion(Problem):
 
     def _jittered_start(self) -> tuple[Walker, State, Array]:
         """One free step from the start, which may well lie on a nucleus or a node."""
-        walker, told = self._moving_walker()
+        walker, shared = self._moving_walker()
         x = self.starting_position(walker).x
-        return walker, State(walker.state.t, x + self._kick(walker.recording, told)[1]), told
+        return walker, State(walker.state.t, x + self._kick(walker.recording, shared)[1]), shared
 
     @cached_property
     def start_kernel(self) -> CheckedKernel:
@@ -99,15 +102,15 @@ class Diffusion(Problem):
 
     @cached_property
     def step_kernel(self) -> CheckedKernel:
-        walker, told = self._moving_walker()
+        walker, shared = self._moving_walker()
         recording, before = walker.recording, walker.state
-        state = State(before.t + told[DT], before.x + self._kick(recording, told)[1])
+        state = State(before.t + shared[DT], before.x + self._kick(recording, shared)[1])
         energy = self._potential(recording, state)
         # Without a floor, a Coulomb singularity would give weights of infinite mean.
-        floor = told[REFERENCE] - told[CUTOFF]
+        floor = shared[REFERENCE] - shared[CUTOFF]
         limited = np.maximum(energy, floor)
         rate = 0.5 * (np.maximum(walker.row(self.energy), floor) + limited)
-        outputs = {STEP: walker.step + 1, EXCESS: walker.excess - told[DT] * rate}
+        outputs = {STEP: walker.step + 1, EXCESS: walker.excess - shared[DT] * rate}
         outputs |= {self.energy: energy, self.limited: limited}
         return walker.kernel(self.rows, state, outputs)
 
@@ -141,14 +144,14 @@ class GuidedDiffusion(Diffusion):
 
     guided = True
 
-    def __init__(self, trial: Callable[..., Any], *args: Any) -> None:
+    def __init__(self, trial: Function, *args: Any) -> None:
         super().__init__(*args)
         self.trial = ModelFunction("trial", trial)
         self.length = float(np.abs(self.model.example).max()) or 1.0
 
     def _guide(self, recording: Recording, state: State, dt: Value) -> tuple[Value, Any, Value]:
         """The trial function, the limited drift, and the local kinetic energy."""
-        psi, slopes, curvatures = recording.derivatives(self.trial, state, self.length)
+        psi, slopes, curvatures = recording.derivatives(self.trial, state, self.length, 2)
         recording.require_finite(psi, self.trial, state, "It must be finite, and 0 behind a wall")
         inverse = apply("divide", 1.0, psi)
         drift = slopes * (1 / self.masses) * inverse
@@ -168,24 +171,24 @@ class GuidedDiffusion(Diffusion):
 
     @cached_property
     def start_kernel(self) -> CheckedKernel:
-        walker, state, told = self._jittered_start()
-        psi, drift, kinetic = self._guide(walker.recording, state, told[DT])
+        walker, state, shared = self._jittered_start()
+        psi, drift, kinetic = self._guide(walker.recording, state, shared[DT])
         energy = self._energy(walker.recording, state, kinetic, psi != 0)
         outputs = {self.energy: energy, self.psi: psi, EXCESS: where(psi == 0, -math.inf, 0.0)}
         return walker.kernel(self.rows, replace(state, force=drift), outputs)
 
     @cached_property
     def step_kernel(self) -> CheckedKernel:
-        walker, told = self._moving_walker()
-        recording, before, dt = walker.recording, walker.state, told[DT]
-        normals, kick = self._kick(recording, told)
+        walker, shared = self._moving_walker()
+        recording, before, dt = walker.recording, walker.state, shared[DT]
+        normals, kick = self._kick(recording, shared)
         proposal = State(before.t + dt, before.x + dt * before.force + kick)
         psi, drift, kinetic = self._guide(recording, proposal, dt)
         ratio = psi / walker.row(self.psi)
         energy = self._energy(recording, proposal, kinetic, ratio > 0)
 
         # Metropolis. The normals that would lead back are the opposite of these.
-        back = normals + told[ROOT_DT] * (self.masses**0.5 * (before.force + drift))
+        back = normals + shared[ROOT_DT] * (self.masses**0.5 * (before.force + drift))
         odds = ratio**2 * np.exp(0.5 * np.sum(normals**2 - back**2))
         chance = where((ratio > 0) & (odds > 0), np.minimum(odds, 1.0), 0.0)
         accepted = recording.rng.random() < chance
@@ -194,16 +197,16 @@ class GuidedDiffusion(Diffusion):
             return elementwise(where, accepted, new, old)
 
         def limit(energy: Value) -> Value:
-            return np.clip(energy - told[REFERENCE], -told[CUTOFF], told[CUTOFF])
+            return np.clip(energy - shared[REFERENCE], -shared[CUTOFF], shared[CUTOFF])
 
         energy = chosen(energy, walker.row(self.energy))
         # A walker ages only as fast as it moves, so one that is stuck cannot multiply.
-        rate = told[REFERENCE] + chance * 0.5 * (limit(walker.row(self.energy)) + limit(energy))
+        rate = shared[REFERENCE] + chance * 0.5 * (limit(walker.row(self.energy)) + limit(energy))
         outputs = {
             STEP: walker.step + 1,
             EXCESS: walker.excess - dt * rate,
             self.energy: energy,
-            self.limited: told[REFERENCE] + limit(energy),
+            self.limited: shared[REFERENCE] + limit(energy),
             self.acceptance: chance,
             self.age: chosen(0.0, walker.row(self.age) + 1),
             self.psi: chosen(psi, walker.row(self.psi)),

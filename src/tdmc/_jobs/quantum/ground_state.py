@@ -2,37 +2,40 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler.arrays import Array
-from tdmc._dynamics.function import columns
+from tdmc._compiler import Array
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError, positive, whole
-from tdmc._jobs.legs import Course, replica_count, run_legs
 from tdmc._jobs.quantum import scales, smoothness
 from tdmc._jobs.quantum.analysis import Analysis, analyse
 from tdmc._jobs.quantum.diffusion import Diffusion, GuidedDiffusion
 from tdmc._jobs.quantum.records import LOGS
 from tdmc._jobs.quantum.replica import Replica, step_numbers
 from tdmc._jobs.quantum.results import GroundState
-from tdmc._jobs.run import Run, Seed
-from tdmc._statistics.estimate import Estimate
-from tdmc._statistics.extrapolation import Fit, extrapolate
-from tdmc._statistics.series import Mean
-from tdmc._storage.netcdf import Entry, FilePath
+from tdmc._model import Function, Functions, columns
+from tdmc._run import Options, Plan, Run, Seed, replica_count, run_segments
+from tdmc._statistics import Estimate, Fit, Mean, extrapolate
+from tdmc._storage import Entry, FilePath
 
-Function = Callable[..., Any]
 WALKERS_PER_REPLICA = 2000  # few enough to stay in a core's cache
 DEFAULT_STEPS, DEFAULT_LADDER = 20_000, (1, 3, 6)
 REPLICAS = 1  # the purpose of their random keys
+
+
+class Request(NamedTuple):
+    steps: list[float]
+    duration: float | None
+    walkers: int
+    replicas: int
 
 
 def ground_state(
@@ -41,7 +44,7 @@ def ground_state(
     *,
     masses: ArrayLike = 1,
     trial: Function | None = None,
-    observables: Mapping[str, Function] | None = None,
+    observables: Functions = None,
     dt: float | Sequence[float] | None = None,
     duration: float | None = None,
     walkers: int = 4000,
@@ -63,48 +66,56 @@ def ground_state(
     """
     given = potential, start, masses, observables, as_branching(branching, controlled=True)
     problem = Diffusion(*given) if trial is None else GuidedDiffusion(trial, *given)
-    walkers, steps = whole("walkers", walkers, least=2), _time_steps(dt)
+    walkers = whole("walkers", walkers, least=2)
     count = replica_count(replicas, max(walkers // WALKERS_PER_REPLICA, 1), walkers, least=2)
     duration = None if duration is None else positive("duration", duration)
-    run = Run(
-        problem,
-        max_population=max_population,
-        rng=rng,
-        workers=workers,
-        executor=executor,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
-    problem.compile()
-    fixed: dict[str, Any] = {"masses": np.asarray(masses, float).tolist(), "dt": steps or None}
-    fixed |= {"walkers": walkers, "replicas": count, "observables": list(problem.observables)}
-    with run.describe("ground_state", fixed, duration=duration):
-        found = scales.find(run, problem, steps[0] if steps else None, duration)
-        steps = steps or [found.dt * factor for factor in DEFAULT_LADDER]
-        duration = duration or max(DEFAULT_STEPS * steps[0], 400 * found.relaxation)
-        if duration < 16 * steps[-1]:
-            raise InputError(
-                f"duration={duration:g} is under 16 steps of dt={steps[-1]:g}: far too short."
-            )
-        courses = {}
-        for (rung, step), k in itertools.product(enumerate(steps), range(count)):
-            told = step_numbers(step, found.kinetic, found.spread)
-            beginning = run.key(REPLICAS, rung, k), (walkers + k) // count, run.limit, told
-            leg = partial(_leg, (*beginning, math.ceil(found.relaxation / step)))
-            # The duration says only how long to sample, so it need not be a whole number of steps.
-            courses[f"replica_{rung}_{k}"] = Course(leg, math.ceil(duration / step - 1e-9))
-        states = run_legs(run, problem, courses, LOGS)
+    options = Options(max_population, rng, workers, executor, checkpoint, progress)
+    return solve(problem, Request(_time_steps(dt), duration, walkers, count), options)
+
+
+def solve(problem: Diffusion, request: Request, options: Options) -> GroundState:
+    run, count = Run(problem.model, options), request.replicas
+    fixed = {
+        "masses": problem.given_masses,
+        "dt": request.steps or None,
+        "walkers": request.walkers,
+    }
+    fixed |= {"replicas": count, "observables": list(problem.observables)}
+    with run.describe("ground_state", problem, fixed, duration=request.duration):
+        states = run_segments(run, problem, _plans(run, problem, request), LOGS)
         smoothness.doubt_a_kink(Replica.resume(problem, states[0]), run.doubt)
         rungs = (states[k : k + count] for k in range(0, len(states), count))
         analyses = [analyse(problem, rung, run.doubt) for rung in rungs]
-        if len(steps) > 1:
+        if len(analyses) > 1:
             return run.finish(_extrapolated(run, problem, analyses))
         return run.finish(_single(run, problem, analyses[0]))
 
 
-def _leg(beginning: Any, problem: Diffusion, state: Entry | None, *course: Any) -> Entry:
+def _plans(run: Run, problem: Diffusion, request: Request) -> dict[str, Plan]:
+    """For each replica at each time step. A pilot chooses whatever the user left open."""
+    found = scales.find(run, problem, min(request.steps, default=None), request.duration)
+    steps = request.steps or [found.dt * factor for factor in DEFAULT_LADDER]
+    duration = request.duration or max(DEFAULT_STEPS * steps[0], 400 * found.relaxation)
+    if duration < 16 * steps[-1]:
+        raise InputError(
+            f"duration={duration:g} is under 16 steps of dt={steps[-1]:g}: far too short."
+        )
+    plans = {}
+    for (rung, step), k in itertools.product(enumerate(steps), range(request.replicas)):
+        shared = step_numbers(step, found.kinetic, found.spread)
+        walkers, frame = (
+            (request.walkers + k) // request.replicas,
+            math.ceil(found.relaxation / step),
+        )
+        segment = partial(_segment, (run.key(REPLICAS, rung, k), walkers, run.limit, shared, frame))
+        # The duration says only how long to sample, so it need not be a whole number of steps.
+        plans[f"replica_{rung}_{k}"] = Plan(segment, math.ceil(duration / step - 1e-9))
+    return plans
+
+
+def _segment(beginning: Any, problem: Diffusion, state: Entry | None, *rest: Any) -> Entry:
     replica = Replica.resume(problem, state) if state else Replica.begin(problem, *beginning)
-    return replica.run(*course).state()
+    return replica.run(*rest).state()
 
 
 def _time_steps(dt: Any) -> list[float]:

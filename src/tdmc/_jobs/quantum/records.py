@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
-from tdmc._storage.netcdf import Entry
+from tdmc._compiler import Array
+from tdmc._storage import Entry
 
 # The columns of a record. LOG_SIZE is the log of the weight that the population would have, had it
 # not been controlled; GROWTH is the energy that its change in this step implies.
@@ -16,7 +16,7 @@ COLUMNS = 7
 CUT, REJECTED, GAP = range(3)
 
 
-def stood_for(numbers: Any) -> Any:
+def thinning_weights(numbers: Any) -> Any:
     """0 for a step or frame that is thinned out. Each doubling of a run keeps only 2,048 more."""
     spacing = 1 << np.maximum(np.frexp(numbers)[1].astype(np.int64) - 12, 0)
     return np.where(numbers % spacing, 0, spacing)
@@ -27,7 +27,10 @@ def condense(records: Array, first: int, guided: bool, totals: Array) -> tuple[E
     steps = np.arange(first, first + len(records))
     growth, energy, limited, acceptance = records[:, [GROWTH, ENERGY, LIMITED, ACCEPTANCE]].T
     terms = energy - limited, 1 - acceptance, growth - limited
-    running, kept = np.vstack([totals, np.transpose(terms)]).cumsum(axis=0), stood_for(steps) > 0
+    running, kept = (
+        np.vstack([totals, np.transpose(terms)]).cumsum(axis=0),
+        thinning_weights(steps) > 0,
+    )
     part = {
         "log_sizes": records[:, LOG_SIZE].copy(),
         "energies": (energy if guided else growth).copy(),
@@ -58,7 +61,7 @@ class History:
 
     @property
     def kept_steps(self) -> Array:
-        return np.flatnonzero(stood_for(np.arange(len(self.energies))))
+        return np.flatnonzero(thinning_weights(np.arange(len(self.energies))))
 
     def rates_since(self, step: int, totals: Array) -> Array:
         """The growth of each total in a step, from about `step` to the final `totals`."""

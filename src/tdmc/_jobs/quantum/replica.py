@@ -6,30 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._compiler.kernel import read, write
-from tdmc._dynamics.function import fault
 from tdmc._engine import lockstep
 from tdmc._engine.jit import call, compiled, drive
-from tdmc._engine.lockstep import (
-    COUNT,
-    CULPRIT,
-    HIGHEST,
-    INVALID,
-    LOG_SCALE,
-    PAUSED,
-    STEP,
-    STEPS,
-    TOTAL,
-    Crowd,
-    Population,
-    branch,
-    moments,
-    weigh,
-)
+from tdmc._engine.lockstep import Population
+from tdmc._engine.pace import Pace, Report
 from tdmc._engine.reductions import extremes
-from tdmc._engine.threads import Pace, Report
-from tdmc._engine.walkers import FAMILY
+from tdmc._engine.resampling import INVALID, PAUSED, PopulationArrays, branch, moments, weigh
+from tdmc._engine.rows import FAMILY
+from tdmc._engine.tally import COUNT, CULPRIT, HIGHEST, LOG_SCALE, STEP, STEPS, TOTAL
 from tdmc._errors import ModelError, PopulationError
 from tdmc._jobs.quantum.diffusion import CUTOFF, DT, IN_A_HOLE, REFERENCE, ROOT_DT, Diffusion
 from tdmc._jobs.quantum.records import (
@@ -42,74 +28,71 @@ from tdmc._jobs.quantum.records import (
     OLDEST,
     SPREAD,
     condense,
-    stood_for,
+    thinning_weights,
 )
-from tdmc._storage.netcdf import Entry
+from tdmc._model import fault
+from tdmc._storage import Entry
 
+Rows = tuple[int, int, int, int]  # of the energy, the limited energy, the acceptance and the age
 REFERENCE_MEMORY = 1000  # steps: long, so that following the energy does not bias it
 LAGS = 10  # forward walking looks this many frames ahead
 KEPT = 32  # values of each observable in a frame, for densities
 
 
 @compiled
-def _measure(crowd: Crowd, record: Array, told: Array, rows: tuple[int, int, int, int]) -> None:
-    tally = crowd.tally
+def _measure(arrays: PopulationArrays, record: Array, shared: Array, rows: Rows) -> None:
+    tally = arrays.tally
     highest, total = tally[HIGHEST], tally[TOTAL]
-    weigh(crowd)
+    weigh(arrays)
     if tally[COUNT] == 0:
         return
     log_total = tally[HIGHEST] + math.log(tally[TOTAL])
     record[LOG_SIZE] = tally[LOG_SCALE] + log_total
-    record[GROWTH] = (highest + math.log(total) - log_total) / told[DT]
-    record[ENERGY], record[SPREAD] = moments(crowd, rows[0])
-    record[LIMITED], record[ACCEPTANCE] = moments(crowd, rows[1])[0], 1.0
-    if rows[2] < crowd.block.shape[1]:  # guided
-        record[ACCEPTANCE] = moments(crowd, rows[2])[0]
-        record[OLDEST] = extremes(crowd.block, rows[3], int(tally[COUNT]))[1]
-    gap = record[LIMITED] - told[REFERENCE]
-    sliding = abs(gap) > told[CUTOFF] / 4  # down from a poor start
-    told[REFERENCE] += gap if sliding else gap / min(tally[STEP] / 8 + 1, REFERENCE_MEMORY)
+    record[GROWTH] = (highest + math.log(total) - log_total) / shared[DT]
+    record[ENERGY], record[SPREAD] = moments(arrays, rows[0])
+    record[LIMITED], record[ACCEPTANCE] = moments(arrays, rows[1])[0], 1.0
+    if rows[2] < arrays.block.shape[1]:  # guided
+        record[ACCEPTANCE] = moments(arrays, rows[2])[0]
+        record[OLDEST] = extremes(arrays.block, rows[3], int(tally[COUNT]))[1]
+    gap = record[LIMITED] - shared[REFERENCE]
+    sliding = abs(gap) > shared[CUTOFF] / 4  # down from a poor start
+    shared[REFERENCE] += gap if sliding else gap / min(tally[STEP] / 8 + 1, REFERENCE_MEMORY)
 
 
 @compiled
 def _diffuse(
-    move: Any,
-    crowd: Crowd,
-    records: Array,
-    told: Array,
-    rows: tuple[int, int, int, int],
-    until: int,
+    move: Any, arrays: PopulationArrays, records: Array, shared: Array, rows: Rows, until: int
 ) -> int:
-    tally = crowd.tally
+    tally = arrays.tally
     for k in range(until - int(tally[STEP])):
-        status = branch(crowd)
+        status = branch(arrays)
         if status != PAUSED:
             return status
-        tally[CULPRIT] = call(move, crowd.block, 0, int(tally[COUNT]), told)
+        tally[CULPRIT] = call(move, arrays.block, 0, int(tally[COUNT]), shared)
         if tally[CULPRIT] >= 0:
             return INVALID
         tally[STEPS] += tally[COUNT]
-        _measure(crowd, records[k], told, rows)
+        _measure(arrays, records[k], shared, rows)
         tally[STEP] += 1
     return PAUSED
 
 
 def step_numbers(dt: float, kinetic: float = math.inf, spread: float = 0.0) -> Array:
-    """What the kernels are told. The cutoff allows a factor e a step beyond what is usual."""
-    told = np.zeros(4)
+    """The numbers that walkers share. The cutoff allows a factor e a step beyond what is usual."""
+    shared = np.zeros(4)
     cutoff = 5 * spread + min(3 * math.sqrt(kinetic / dt), 1 / dt)
-    told[[DT, ROOT_DT, CUTOFF]] = dt, math.sqrt(dt), cutoff
-    return told
+    shared[[DT, ROOT_DT, CUTOFF]] = dt, math.sqrt(dt), cutoff
+    return shared
 
 
 class Replica:
     """`frame` is the steps between observations. Its records begin at step `first`."""
 
-    def __init__(self, population: Population, told: Array, frame: int, seen: Array) -> None:
+    def __init__(self, population: Population, shared: Array, frame: int, ancestral: Array) -> None:
         assert isinstance(population.problem, Diffusion)
-        self.population, self.problem, self.told = population, population.problem, told
+        self.population, self.problem, self.shared = population, population.problem, shared
         # For forward walking: what each walker's ancestors saw, one to LAGS frames ago.
-        self.frame, self.seen, self.first = frame, seen, self.step
+        self.frame, self.ancestral, self.first = frame, ancestral, self.step
         self.records = np.zeros((0, COLUMNS))
         self.totals, self.oldest = np.zeros(3), 0.0  # before step `first`
         self.averages: list[Array] = []
@@ -118,13 +101,13 @@ class Replica:
 
     @classmethod
     def begin(
-        cls, problem: Diffusion, key: Array, walkers: int, limit: int, told: Array, frame: int = 0
+        cls, problem: Diffusion, key: Array, walkers: int, limit: int, shared: Array, frame: int = 0
     ) -> "Replica":
-        population = Population.begin(problem, key, walkers, limit, told)
-        seen = np.zeros((population.count, LAGS, problem.scores.width if frame else 0))
-        replica = cls(population, told.copy(), frame, seen)
+        population = Population.begin(problem, key, walkers, limit, shared)
+        ancestral = np.zeros((population.count, LAGS, problem.scores.width if frame else 0))
+        replica = cls(population, shared.copy(), frame, ancestral)
         replica._require_life()
-        replica.told[REFERENCE] = np.median(replica.row(problem.energy))
+        replica.shared[REFERENCE] = np.median(replica.row(problem.energy))
         replica.tag()
         return replica
 
@@ -137,12 +120,12 @@ class Replica:
 
     def state(self) -> Entry:
         """All that is needed to carry on, and its `History` from step `first`."""
-        width, records = self.seen.shape[2], self.records[: self.step - self.first]
+        width, records = self.ancestral.shape[2], self.records[: self.step - self.first]
         history, totals = condense(records, self.first, self.problem.guided, self.totals)
         own = {
-            "told": self.told,
+            "told": self.shared,
             "frame": np.array(self.frame),
-            "seen": self.seen,
+            "seen": self.ancestral,
             "totals": totals,
             "oldest": np.array(records[:, OLDEST].max(initial=self.oldest)),
             "averages": np.reshape(self.averages, (len(self.averages), LAGS + 1, width)),
@@ -156,7 +139,9 @@ class Replica:
         return int(self.population.tally[STEP])
 
     def set_step(self, dt: float, kinetic: float, spread: float) -> None:
-        self.told[[DT, ROOT_DT, CUTOFF]] = step_numbers(dt, kinetic, spread)[[DT, ROOT_DT, CUTOFF]]
+        self.shared[[DT, ROOT_DT, CUTOFF]] = step_numbers(dt, kinetic, spread)[
+            [DT, ROOT_DT, CUTOFF]
+        ]
 
     def row(self, row: int) -> Array:
         return read(self.population.block, [row], self.population.count)[:, 0]
@@ -176,9 +161,8 @@ class Replica:
 
     def _require_life(self) -> None:
         if not self.population.count:
-            cause = (
-                "the trial function is 0" if self.problem.guided else "the potential is infinite"
-            )
+            guided = self.problem.guided
+            cause = "the trial function is 0" if guided else "the potential is infinite"
             raise PopulationError(
                 f"Every walker died by step {self.step}, where {cause}. Start elsewhere, or use "
                 "more walkers or a smaller dt."
@@ -194,12 +178,12 @@ class Replica:
             spacing, steps = 2 ** max(step.bit_length() - 5, 3), population.walker_steps
             events = [(step // gap + 1) * gap for gap in (spacing, self.frame) if gap]
             stop = min(until, step + pace.allowance, *events)
-            arrays = population.crowd, self.records[step - self.first :], self.told
+            arrays = population.arrays, self.records[step - self.first :], self.shared
             status = drive(_diffuse, (problem.step_kernel,), *arrays, rows, stop)
             pace.lap(used_up=self.step == step + pace.allowance)
             if status == INVALID:
                 culprit = int(population.tally[CULPRIT])
-                raise problem.step_kernel.explain(population.block, culprit, self.told)
+                raise problem.step_kernel.explain(population.block, culprit, self.shared)
             self._require_life()
             if status == lockstep.NO_ROOM:
                 population.make_room()
@@ -217,7 +201,7 @@ class Replica:
         energies = self.row(self.problem.energy)
         lowest, energy = self.positions()[np.argmin(energies)], self.population.weights() @ energies
         problem = f"drew the walkers down to an energy of {energy:.6g}"
-        time, cure = self.step * self.told[DT], IN_A_HOLE
+        time, cure = self.step * self.shared[DT], IN_A_HOLE
         if self.problem.guided:
             cure += ". A trial function that is poor there does the same, unless dt is small"
         return fault(self.problem.potential, f"{problem}, the lowest of them", time, lowest, cure)
@@ -226,7 +210,7 @@ class Replica:
         """A singularity passes the cutoff now and then. In a hole the walkers stay beyond it."""
         recent = self.records[: self.step - self.first][-8:]
         depths = recent[:, LIMITED] - recent[:, ENERGY]
-        if len(depths) == 8 and depths.min() > self.told[CUTOFF] / 4:
+        if len(depths) == 8 and depths.min() > self.shared[CUTOFF] / 4:
             raise self.hole()
 
     def _note_size(self) -> None:
@@ -242,12 +226,14 @@ class Replica:
 
     def _look_back(self) -> None:
         """Weighting an ancestor by its descendants turns the walkers' distribution into psi^2."""
-        seen = np.concatenate([self.observe()[:, None], self.seen[self.ancestors()]], axis=1)
+        ancestral = np.concatenate(
+            [self.observe()[:, None], self.ancestral[self.ancestors()]], axis=1
+        )
         weights = self.population.weights()
-        self.averages.append(np.einsum("w,wlo->lo", weights, seen))
-        if stood_for(number := self.step // self.frame - 1):
+        self.averages.append(np.einsum("w,wlo->lo", weights, ancestral))
+        if thinning_weights(number := self.step // self.frame - 1):
             offset = number * 0.6180339887498949 % 1  # fills (0, 1) evenly, frame after frame
             drawn = np.searchsorted(np.cumsum(weights), (np.arange(KEPT) + offset) / KEPT)
-            self.kept.append(seen[np.minimum(drawn, len(seen) - 1), -1])
-        self.seen = seen[:, :-1]
+            self.kept.append(ancestral[np.minimum(drawn, len(ancestral) - 1), -1])
+        self.ancestral = ancestral[:, :-1]
         self.tag()

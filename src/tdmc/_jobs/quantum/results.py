@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._errors import InputError
-from tdmc._statistics.estimate import Estimate, with_error
-from tdmc._storage.result import Result
+from tdmc._statistics import Estimate, with_error
+from tdmc._storage import Result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -55,7 +55,7 @@ class GroundState(Result):
 
     def plot(self) -> Any:
         """A Matplotlib figure: the energy in time, any extrapolation, and each density."""
-        from tdmc._plots import ground_state_figure
+        from tdmc._plots.ground_states import ground_state_figure
 
         return ground_state_figure(self)
 

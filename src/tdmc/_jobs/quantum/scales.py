@@ -6,14 +6,14 @@ from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
+from tdmc._compiler import Array
 from tdmc._compiler.kernel import read
-from tdmc._engine.walkers import STATE
+from tdmc._engine.rows import STATE
 from tdmc._errors import Error, InputError
 from tdmc._jobs.quantum.diffusion import DT, Diffusion
 from tdmc._jobs.quantum.records import ENERGY, GROWTH, LIMITED, SPREAD
 from tdmc._jobs.quantum.replica import Replica, step_numbers
-from tdmc._jobs.run import Run
+from tdmc._run import Run
 
 WALKERS, ROUND, MOST_ROUNDS = 512, 24, 100
 # The smallest default step, times the spread of the potential or the kinetic energy per component.
@@ -82,7 +82,7 @@ def _begin_gently(run: Run, problem: Diffusion) -> Replica:
 def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> Scales:
     """If `dt` is not given, lengthen a tiny step until it suits the walkers, as they spread."""
     pilot = _begin(run, problem, dt) if dt else _begin_gently(run, problem)
-    step = float(pilot.told[DT])
+    step = float(pilot.shared[DT])
     steady = 0  # rounds in a row
     for _ in range(MOST_ROUNDS):
         pilot.set_step(step, _kinetic(pilot), _spread(pilot))

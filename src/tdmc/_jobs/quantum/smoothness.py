@@ -4,13 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array
-from tdmc._dynamics.model import attempt
-from tdmc._jobs.quantum.analysis import Analysis
+from tdmc._compiler import Array
+from tdmc._jobs.quantum.analysis import Analysis, Doubt
 from tdmc._jobs.quantum.diffusion import GuidedDiffusion
 from tdmc._jobs.quantum.replica import Replica
-from tdmc._statistics.extrapolation import Fit
-from tdmc._statistics.series import Mean
+from tdmc._model import attempt
+from tdmc._statistics import Fit, Mean
 
 # Powers of dt in the error: of a drift, of a smooth potential's splitting, and of a hard wall.
 GUIDED, SMOOTH, WALLED = (1, 2), (2, 4), (0.5, 1)
@@ -18,7 +17,7 @@ LINES, HALVINGS = 1024, 40
 NOISE = 1e-10  # in a trial function's value, allowing for cancellation
 
 
-def error_powers(analyses: Sequence[Analysis], doubt: Callable[[str], None]) -> tuple[float, float]:
+def error_powers(analyses: Sequence[Analysis], doubt: Doubt) -> tuple[float, float]:
     """For free diffusion, judged by how the gap between its two estimates of the energy grows.
 
     Under a smooth potential the gap grows as dt^2. At a wall it is the steady flux into the wall,
@@ -53,7 +52,7 @@ def disputed(first: Mean, fit: Fit, rival: Fit) -> bool:
     return tuple(fit.powers[1:]) == SMOOTH and dispute > max(correction, 4 * rival.stderr)
 
 
-def doubt_a_kink(replica: Replica, doubt: Callable[[str], None]) -> None:
+def doubt_a_kink(replica: Replica, doubt: Doubt) -> None:
     problem = replica.problem
     if not isinstance(problem, GuidedDiffusion):
         return

@@ -1,0 +1,35 @@
+"""Open a saved result."""
+
+from functools import partial
+
+from tdmc._errors import FileError
+from tdmc._jobs.filtering.results import Filtered
+from tdmc._jobs.quantum.results import GroundState
+from tdmc._statistics import Estimate, Path
+from tdmc._steering.learned import LearnedImportance
+from tdmc._steering.network import Network
+from tdmc._steering.table import Importance
+from tdmc._storage import Contents, FilePath, netcdf, rebuild
+
+CLASSES = {kind.__name__: kind for kind in (Estimate, Filtered, GroundState, Path, Network)} | {
+    kind.__name__: partial(kind, None) for kind in (Importance, LearnedImportance)
+}
+
+
+def result_in(contents: Contents) -> Estimate | Filtered | GroundState:
+    found: Estimate | Filtered | GroundState = rebuild(contents, CLASSES)
+    return found
+
+
+def load(path: FilePath) -> Estimate | Filtered | GroundState:
+    """The result in a file from `.save()`, or in the checkpoint of a finished job.
+
+    No file holds code. So a loaded result has no `filter`, and its importance has no `coordinate`.
+    """
+    contents = netcdf.read(path)
+    if "layout" not in contents.notes:
+        raise FileError(
+            f"{path} is the checkpoint of a job that has not finished. Repeat the call to resume "
+            "it, or look at it with `tdmc show`."
+        )
+    return result_in(contents)

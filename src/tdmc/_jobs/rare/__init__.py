@@ -1,0 +1,1 @@
+"""Rare events: probabilities and passage times."""

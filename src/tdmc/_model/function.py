@@ -1,0 +1,152 @@
+"""A user's function, with what its signature asks for."""
+
+import contextlib
+import copy
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from functools import partial, update_wrapper
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tdmc._errors import InputError, ModelError
+
+Function = Callable[..., Any]
+Functions = Mapping[str, Function] | None
+OPTIONAL = ("t", "v", "inputs")  # given to a function that names them
+
+
+class Batched:
+    """What `batched` returns."""
+
+    def __init__(self, function: Function) -> None:
+        update_wrapper(self, function, updated=())
+        self.function = function
+
+    def __call__(self, *args: Any, **named: Any) -> Any:
+        return self.function(*args, **named)
+
+
+def batched(function: Function) -> Function:
+    """Mark a function that takes many walkers at once, along the first axis.
+
+    It is called as it is, from one thread, and never traced: the way in for Fortran, PyTorch or
+    JAX. Its `t` and `v`, if it has them, also hold one entry per walker.
+    """
+    if not callable(function):
+        raise InputError(f"batched needs a function, not {function!r}.")
+    return function if isinstance(function, Batched) else Batched(function)
+
+
+class ModelFunction:
+    """Calls `function` with `parameters` in order, and with `t` and `v` if it names them."""
+
+    def __init__(self, name: str, function: Any, parameters: tuple[str, ...] = ("x",)) -> None:
+        self.name, self.parameters, self._problem = name, parameters, ""
+        self.gives_state = "rng" in parameters  # as a step or a start does
+        self.batched = isinstance(function, Batched)
+        self.function = function.function if self.batched else function
+        if not callable(function):
+            raise InputError(f"{name} must be a function {self.usage}, not {function!r}.")
+        self._bind(velocities=False)
+
+    def with_velocities(self) -> "ModelFunction":
+        twin = copy.copy(self)
+        twin._bind(velocities=True)
+        return twin
+
+    @property
+    def usage(self) -> str:
+        return f"{self.name}({', '.join(self.parameters)})"
+
+    def _bind(self, *, velocities: bool) -> None:
+        self._positional = list(self.parameters)
+        self._named: list[str] = []
+        with contextlib.suppress(TypeError, ValueError):  # compiled functions may have no signature
+            signature = inspect.signature(self.function)
+            self._match(signature.parameters, velocities)
+            try:
+                signature.bind(*self._positional, **dict.fromkeys(self._named))
+            except TypeError as error:
+                self._problem = str(error)
+        if self._problem:
+            raise InputError(
+                f"{self} cannot be called as {self.usage}: {self._problem}. Besides those, it may "
+                "take the time as `t` and the velocities as `v`."
+            )
+        self.needs = (*self._positional, *self._named)
+
+    def _match(self, declared: Mapping[str, inspect.Parameter], velocities: bool) -> None:
+        slots = [name for name, p in declared.items() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        variadic = any(p.kind == p.VAR_POSITIONAL for p in declared.values())
+        fixed = getattr(self.function, "keywords", ())  # by functools.partial
+        extras = [name for name in OPTIONAL if name in declared and name not in fixed]
+        short = len(set(slots) - set(extras)) < len(self.parameters) and not variadic
+        if short and "inputs" in slots and "inputs" in extras:
+            extras.remove("inputs")  # as a network's `forward(inputs)` calls its state
+        elif short and "v" in slots and "v" in extras and not velocities:
+            extras.remove("v")  # `lambda v: -v` calls its state v
+        self._positional, waiting = [], list(self.parameters)
+        for slot in slots:
+            if slot in extras:
+                self._positional.append(slot)
+            elif waiting and (
+                slot in waiting
+                or len(waiting) == len(self.parameters)
+                or declared[slot].default is declared[slot].empty
+            ):
+                by_name = short and slot in waiting
+                self._positional.append(waiting.pop(waiting.index(slot) if by_name else 0))
+            else:
+                break
+        # A function of the time or the velocities need not take the rest.
+        if waiting and variadic:
+            self._positional += waiting
+        elif waiting and not extras:
+            self._problem = f"it has no place for {waiting[0]}"
+        self._named = [name for name in extras if name not in self._positional]
+
+    def __call__(self, inputs: Mapping[str, Any], stand_in: Any = None) -> Any:
+        args = [inputs[name] for name in self._positional]
+        function = self.function if stand_in is None else stand_in
+        return function(*args, **{name: inputs[name] for name in self._named})
+
+    def __str__(self) -> str:
+        inner = self.function.func if isinstance(self.function, partial) else self.function
+        code = getattr(inner, "__code__", None)
+        if code is None:
+            return self.name
+        return f"{self.name} ({Path(code.co_filename).name}, line {code.co_firstlineno})"
+
+
+def named_functions(observables: Functions) -> dict[str, ModelFunction]:
+    if observables is not None and not isinstance(observables, Mapping):
+        raise InputError(f"observables must map names to functions, not be {observables!r}.")
+    return {
+        str(name): ModelFunction(f"observables[{name!r}]", function)
+        for name, function in (observables or {}).items()
+    }
+
+
+def columns(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, slice]:
+    """Where each named result lies, when all are flattened and set side by side."""
+    bounds = itertools.pairwise(itertools.accumulate(map(math.prod, shapes.values()), initial=0))
+    return {name: slice(*ends) for name, ends in zip(shapes, bounds, strict=True)}
+
+
+def place(time: Any, state: Any) -> str:
+    """Where something happened, for a message."""
+    when = f"at time {float(time):.10g}"
+    if state is None:
+        return when
+    text = np.array2string(np.asarray(state), threshold=60, max_line_width=10**6, separator=", ")
+    return f"{when} in state {' '.join(text.split())}"
+
+
+def fault(who: object, problem: str, time: Any, state: Any, cure: str) -> ModelError:
+    error = ModelError(f"{who} {problem} {place(time, state)}. {cure}.")
+    error.time, error.state = float(time), state
+    return error

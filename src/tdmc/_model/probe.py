@@ -1,0 +1,131 @@
+"""Run a user's function as plain NumPy on a few example states, to learn what tracing cannot."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tdmc._compiler import Array, Node
+from tdmc._compiler.interpreter import interpret, made_up
+from tdmc._errors import ModelError
+from tdmc._model.function import ModelFunction, fault
+from tdmc._model.identity import condensed, numbers_in
+from tdmc._model.model import Model, attempt
+from tdmc._model.purity import asks_for_entropy, moves_a_generator
+from tdmc._model.slow_path import Inputs, Shape, Shapes, SlowCall
+
+Slow = TypeVar("Slow", bound=SlowCall)
+
+
+class Probe:
+    """`shapes` are those of the function's arguments, by name."""
+
+    def __init__(self, model: Model, function: ModelFunction, shapes: Shapes) -> None:
+        self.model, self.function, self.shapes = model, function, shapes
+        examples = {"y": model.observation, "inputs": model.inputs}
+        self.data = {name: value for name, value in examples.items() if value is not None}
+        self.states = [name for name in ("x", "y") if name in shapes and name not in self.data]
+        self.draws = "rng" in function.needs
+
+    def slow(self, kind: type[Slow], shape: Shape) -> Slow:
+        return kind(self.function, self.shapes, self.states, self.model.dtype, shape)
+
+    def example(self, shift: float = 0.0) -> Inputs:
+        """The start, or with a `shift` a state of no special symmetry."""
+        inputs: Inputs = {}
+        for k, (name, shape) in enumerate(self.shapes.items()):
+            value = self.data.get(name, np.zeros(shape))
+            value = self.model.example if name in self.states else value
+            if shift:
+                ripple = shift * np.sin(np.arange(math.prod(shape)) + k + 1.0).reshape(shape) ** 2
+                if value.dtype.kind == "f":
+                    value = value + ripple * (np.abs(value).max() or 1)
+                else:
+                    value = value + (ripple > shift / 2)
+            inputs[name] = np.array(value)[()]
+        return inputs
+
+    def _run(
+        self, inputs: Inputs, copies: int = 2, seed: int = 0, *, rehearsing: bool = False
+    ) -> Array:
+        """The function's results for some copies of one walker."""
+        copies = copies if self.function.batched else 1
+        batch = {name: np.stack([inputs[name]] * copies) for name in self.shapes}
+        seeds = np.random.SeedSequence(seed).generate_state(3, np.uint64)[: 3 * self.draws]
+        slow = self.slow(SlowCall, ())
+        slow.rehearsing = rehearsing
+        with np.errstate(all="ignore"):
+            return slow.call(batch, np.tile(seeds, (copies, 1)), None)
+
+    def result(self, shift: float = 0.0) -> Array:
+        return np.asarray(self._run(self.example(shift))[0])
+
+    def error(self, problem: str, cure: str) -> ModelError:
+        return fault(self.function, problem, 0.0, self.example().get("x"), cure)
+
+    def refuse_a_shared_draw(self) -> None:
+        first, second = (attempt(partial(self._run, self.example(), 64, seed)) for seed in (0, 1))
+        runs = [run for run in (first, second) if isinstance(run, np.ndarray)]
+        if len(runs) == 2 and (first != second).any() and all((r == r[0]).all() for r in runs):
+            cure = "Draw one for each walker, as with rng.normal(size=x.shape)"
+            raise self.error("gives all walkers the same draw", cure)
+
+    def own_generator(self) -> ModelError:
+        return self.error(
+            "draws from its own random generator, or keeps a state of its own,",
+            "Draw only from the `rng` given to Markov's step(x, rng) or to start(rng), so that "
+            "each walker gets fresh numbers and a seed fixes the result",
+        )
+
+    def run_both_ways(self, trace: Callable[[], Array]) -> tuple[Any, Any]:
+        """What tracing and NumPy each give or raise. A function that is not pure is refused."""
+        outcomes: list[Any] = []
+
+        def both() -> None:
+            outcomes[:] = attempt(trace), attempt(self.result)
+
+        if moves_a_generator(self.function.function, both):
+            raise self.own_generator()
+        traced, ran = outcomes
+        if isinstance(ran, np.ndarray):
+            unseeded, again = asks_for_entropy(lambda: attempt(self.result)), attempt(self.result)
+            if unseeded or (isinstance(again, np.ndarray) and not _close(ran, again, 1e-12)):
+                raise self.own_generator()
+        return traced, ran
+
+    def agrees(
+        self, traced: Array, args: Mapping[str, Array], words: Sequence[Node], shift: float
+    ) -> bool:
+        """Whether NumPy gives what a trace does, whose draws come from `words`."""
+        inputs = self.example(shift)
+        expected = attempt(lambda: np.asarray(self._run(inputs, rehearsing=True)[0]))
+        if isinstance(expected, Exception):
+            return True  # the walkers may never come here
+        known = {
+            node.id: float(value)
+            for name, arg in args.items()
+            for node, value in zip(arg.flat, np.ravel(inputs[name]), strict=True)
+        }
+        found, largest = interpret(traced, known | made_up(words))
+        if self.model.dtype.kind == expected.dtype.kind == "i":
+            found = np.trunc(found)  # only NumPy truncates what is stored in a state of integers
+        return _close(found, expected, 1e-6, 1e-12 * largest)
+
+    def identity(self) -> dict[str, Any]:
+        """Stored checkpoints depend on these very states: do not change them."""
+        values = []
+        for seed, shift in enumerate((0.0, 0.01, 0.3, 3.0)):
+            inputs = self.example(shift)
+            inputs |= {name: np.ones(self.shapes[name]) for name in self.data.keys() & inputs}
+            result = attempt(partial(self._run, inputs, 1, seed))
+            values += condensed(result) if isinstance(result, np.ndarray) else [math.nan]
+        if self.function.batched and self.draws:
+            values = []  # it may have a generator of its own
+        numbers = numbers_in(self.function.function, private=not self.function.batched)
+        return {"values": values, "numbers": numbers}
+
+
+def _close(a: Array, b: Array, rtol: float, atol: float = 0.0) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol, atol, equal_nan=True)

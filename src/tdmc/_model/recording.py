@@ -1,0 +1,91 @@
+"""One kernel in the making: its graph, its random stream and the checks on its results."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from tdmc._compiler import Graph, Value, apply, flag, is_flag, plain, real, symbolic
+from tdmc._compiler.draws import Generator, Stream
+from tdmc._compiler.kernel import row_input
+from tdmc._model.call import Call
+from tdmc._model.checks import NOT_FINITE, Check, CheckedKernel, all_finite
+from tdmc._model.function import ModelFunction
+from tdmc._model.model import Model, State
+from tdmc._model.slow_path import Shape
+
+
+class Recording:
+    def __init__(self, model: Model, stream_rows: Sequence[int]) -> None:
+        self.model, self.graph = model, Graph()
+        self.stream = Stream([row_input(self.graph, row, "word") for row in stream_rows])
+        self.checks: list[Check] = []
+        self.inputs: Any = None  # the known inputs of a filter, as nodes
+
+    @property
+    def rng(self) -> Generator:
+        """Fresh draws. Ask again after each call of a user's function, which may have drawn too."""
+        return self.stream.generator()
+
+    def check(self, holds: Value, who: object, problem: str, state: State, cure: str) -> None:
+        self.checks.append(Check(flag(holds), who, problem, state, cure, enforced=True))
+
+    def suspect(self, holds: Value, who: object, problem: str, state: State, cure: str) -> None:
+        """Blame `who` if this fails, and so does a later check. It costs nothing."""
+        self.checks.append(Check(flag(holds), who, problem, state, cure, enforced=False))
+
+    def _prepare(self, function: ModelFunction, state: State, more: Mapping[str, Any]) -> Call:
+        self.graph.requirements.clear()
+        inputs = {"x": state.x, **more, "v": state.v, "t": state.t, "inputs": self.inputs}
+        return Call(self.model, self.stream, function, inputs)
+
+    def _require(self, function: ModelFunction, state: State, wanted: Value) -> None:
+        for holds, problem in self.graph.requirements:
+            holds = apply("logical_or", holds, apply("logical_not", wanted))
+            self.check(holds, function, problem, state, "Keep its arguments in their valid range")
+
+    def call(
+        self,
+        function: ModelFunction,
+        state: State,
+        shape: Shape | None = (),
+        wanted: Value = True,
+        **more: Any,
+    ) -> Any:
+        """The function's result at `state`: a scalar, or an array of `shape` (any, if None)."""
+        result = self._prepare(function, state, more).value(shape, wanted)
+        self._require(function, state, wanted)
+        return symbolic(result)
+
+    def derivatives(self, function: ModelFunction, state: State, scale: float, order: int) -> Any:
+        """The value, the gradient and, for order 2, the diagonal of the Hessian."""
+        found = self._prepare(function, state, {}).derivatives(scale, order)
+        self._require(function, state, True)
+        return [symbolic(plain(part)) for part in found]
+
+    def event(self, function: ModelFunction, state: State) -> Value:
+        """Whether the state is in the set that `function` describes."""
+        result = self.call(function, state)
+        if not is_flag(result):
+            cure = "Return a comparison, such as x >= 1"
+            problem = "returned something other than True or False"
+            self.check((result == 0) | (result == 1), function, problem, state, cure)
+        return flag(result)
+
+    def logarithm(
+        self, function: ModelFunction, state: State, wanted: Value = True, **more: Any
+    ) -> Value:
+        """A log-weight, which may be -inf but not +inf or nan."""
+        result = real(self.call(function, state, (), wanted, **more))
+        holds = apply("logical_or", result < math.inf, apply("logical_not", wanted))
+        cure = "Look for a log or root of a negative number, or 0 / 0. Return -inf to kill a walker"
+        self.check(holds, function, "returned nan or +inf", state, cure)
+        return result
+
+    def require_finite(self, values: Any, function: object, state: State, cure: str) -> None:
+        self.check(all_finite(values), function, NOT_FINITE, state, cure)
+
+    def expect_finite(self, values: Any, function: object, state: State, cure: str) -> None:
+        self.suspect(all_finite(values), function, NOT_FINITE, state, cure)
+
+    def kernel(self, rows: int, outputs: Mapping[int, Value]) -> CheckedKernel:
+        return CheckedKernel(self.model, self.checks, rows, outputs)

@@ -1,0 +1,170 @@
+"""Call a function that was not traced: walker by walker, or all at once if it is batched."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler import Array
+from tdmc._compiler.interpreter import Rehearsal
+from tdmc._errors import Error
+from tdmc._model.arguments import refuse_units
+from tdmc._model.function import ModelFunction, fault, place
+
+Shape = tuple[int, ...]
+Shapes = Mapping[str, Shape]
+Inputs = dict[str, Any]
+
+
+def fits(found: Shape, wanted: Shape) -> bool:
+    return found == wanted or math.prod(found) == math.prod(wanted) == 1
+
+
+def wrong_shape(function: ModelFunction, found: Shape, wanted: Shape, inputs: Inputs) -> Error:
+    needed = f"shape {wanted}" if wanted else "a single number"
+    cure = f"It must return {needed}"
+    if not wanted:
+        cure += ": sum over the components, or use np.any or np.all"
+    return fault(function, f"returned shape {found}", inputs["t"], inputs.get("x"), cure)
+
+
+def evaluate(function: ModelFunction, inputs: Inputs) -> Array:
+    """One call, with anything that goes wrong tied to its time and state."""
+    time, state = inputs["t"], inputs.get("x")
+    if function.batched:
+        time, state = time[0], None if state is None else state[0]
+    try:
+        result = function(inputs)
+    except Exception as error:
+        domain = isinstance(error, ValueError) and str(error).startswith(("math ", "expected a "))
+        if isinstance(error, ArithmeticError) or domain:
+            cure = "Check its domain, and use a smaller dt if the state has blown up"
+            raise fault(function, f"raised {error!r}", time, state, cure) from error
+        which = ", the first of a batch" if function.batched else ""
+        error.add_note(f"Raised by {function} {place(time, state)}{which}.")
+        raise
+    refuse_units(function, result)
+    try:
+        result = np.asarray(result)
+    except ValueError:
+        cure = "It must return one array"
+        raise fault(function, "returned parts of uneven shape", time, state, cure) from None
+    if result.dtype.kind not in "biuf":
+        found = repr(result.item()) if result.size == 1 else f"an array of {result.dtype}"
+        raise fault(function, f"returned {found}", time, state, "It must return real numbers")
+    return np.asarray(result)
+
+
+class SlowCall:
+    """Maps a table of arguments to a table of results, with a line for each walker.
+
+    The columns are: whether the result is wanted, each input in `shapes`, and three random words.
+    """
+
+    def __init__(
+        self, function: ModelFunction, shapes: Shapes, states: list[str], dtype: Any, result: Shape
+    ) -> None:
+        self.function, self.shapes, self.states, self.dtype = function, shapes, states, dtype
+        self._needs_dtype = dtype.kind == "b"
+        self.result_shape = result
+        self.rehearsing = False  # whether the draws are made up, to compare with a trace
+
+    def __call__(self, table: Array) -> Array:
+        columns, column = {}, 1
+        wanted = table[:, 0] == 1
+        for name, shape in self.shapes.items():
+            part = table[:, column : column + math.prod(shape)]
+            # A broken state is reported by the kernel, with its cause.
+            if name in (*self.states, "v"):
+                wanted &= np.isfinite(part).all(axis=1)
+            columns[name], column = part.reshape(-1, *shape), column + part.shape[1]
+        inputs = {name: part[wanted] for name, part in columns.items()}
+        results = np.full((len(table), math.prod(self.result_shape)), np.nan)
+        if wanted.any():
+            with np.errstate(all="ignore"):
+                found = self.values(inputs, table[wanted, column:].copy().view(np.uint64))
+            results[wanted] = found.reshape(len(found), -1)
+        return results
+
+    def values(self, inputs: Inputs, seeds: Array) -> Array:
+        return self.call(inputs, seeds, self.result_shape)
+
+    def call(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
+        """Whole numbers go in as floats, as on the fast path, unless the function needs integers.
+
+        Integers would wrap round, and truncate what is stored among them, without a word.
+        """
+        run = self._all_at_once if self.function.batched else self._one_by_one
+        if not self._needs_dtype:
+            try:
+                return run({name: a.astype(float) for name, a in inputs.items()}, seeds, shape)
+            except (TypeError, IndexError):
+                whole = all((inputs[name] % 1 == 0).all() for name in self.states)
+                if self.dtype.kind == "f" or not whole:
+                    raise
+                self._needs_dtype = True
+        states = {name: inputs[name].astype(self.dtype) for name in self.states}
+        if any((states[name] != inputs[name]).any() for name in states):
+            self._needs_dtype = False
+            return self.call(inputs, seeds, shape)
+        with np.errstate(over="raise"):
+            return run(inputs | states, seeds, shape)
+
+    def _one_by_one(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
+        rng = np.random.Generator(np.random.SFC64(0))
+        results = []
+        for seed, *values in zip(seeds, *inputs.values(), strict=True):
+            one = dict(zip(inputs, values, strict=True))
+            if len(seed):
+                one["rng"] = Rehearsal() if self.rehearsing else reseed(rng, seed)
+            result = evaluate(self.function, one)
+            shape = result.shape if shape is None else shape
+            if result.shape != shape and not fits(result.shape, shape):
+                raise wrong_shape(self.function, result.shape, shape, one)
+            results.append(result.reshape(shape).copy())  # it may reuse its own buffer
+        return np.array(results)
+
+    def _all_at_once(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
+        first = {name: values[0] for name, values in inputs.items()}
+        if seeds.size:
+            inputs = {**inputs, "rng": reseed(np.random.Generator(np.random.SFC64(0)), seeds[0])}
+        result = evaluate(self.function, inputs)
+        shape = result.shape[1:] if shape is None else shape
+        if result.shape[:1] != (len(seeds),) or not fits(result.shape[1:], shape):
+            raise wrong_shape(self.function, result.shape, (len(seeds), *shape), first)
+        return np.asarray(result.reshape(len(seeds), *shape).copy())
+
+
+class SlowDerivatives(SlowCall):
+    """A scalar function's derivatives by central differences, after its value (0 for order 1).
+
+    `scale` is a length over which the function is smooth, so that any units will do.
+    """
+
+    order, scale = 1, 1.0
+    precision = float(np.finfo(float).eps)  # of the function's results
+
+    def values(self, inputs: Inputs, seeds: Array) -> Array:
+        x = inputs["x"].reshape(len(seeds), -1)
+        steps = self.precision ** (1 / (2 + self.order)) * np.maximum(self.scale, 1e-3 * np.abs(x))
+        steps = (x + steps) - x
+
+        def shifted(shift: Array) -> Array:
+            moved = (x + shift).reshape(inputs["x"].shape)
+            return self.call({**inputs, "x": moved}, seeds, ()).astype(float)
+
+        centre = shifted(0 * x) if self.order == 2 else np.zeros(len(x))
+        high, low = (
+            np.transpose([shifted(sign * steps * axis) for axis in np.eye(x.shape[1])])
+            for sign in (1, -1)
+        )
+        found = (high - low) / (2 * steps), (high + low - 2 * centre[:, None]) / steps**2
+        return np.column_stack([centre, *found[: self.order]])
+
+
+def reseed(rng: np.random.Generator, words: Array) -> np.random.Generator:
+    state = {"state": [*words.tolist(), 1]}
+    fresh = {"bit_generator": "SFC64", "state": state, "has_uint32": 0, "uinteger": 0}
+    rng.bit_generator.state = fresh
+    return rng

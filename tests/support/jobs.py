@@ -1,0 +1,118 @@
+"""One call of each job, and a way to kill it at random moments and resume it.
+
+As a script it runs a job with a checkpoint:  python jobs.py NAME FILE SCALE
+"""
+
+import hashlib
+import os
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import tdmc
+
+
+def well():
+    return tdmc.Langevin(lambda x: (x**2 - 1) ** 2 / 4, temperature=0.05, dt=0.02)
+
+
+def families(scale=1, **options):
+    options = {"horizon": 2, "walkers": int(20_000 * scale), "rng": 0} | options
+    return tdmc.expectation(
+        well(), -1, lambda x: [x, x * x], log_weight=lambda x, y: y - x, **options
+    )
+
+
+def controlled(scale=1, **options):
+    options = {"horizon": 20 * scale, "walkers": 4000, "normalize": True, "rng": 0} | options
+    return tdmc.expectation(
+        well(), -1, lambda x: x, log_weight=lambda x, y: -0.005 * y * y, **options
+    )
+
+
+def probability(scale=1, **options):
+    options = {"horizon": 6, "rtol": 0.08 / scale**0.5, "paths": 2, "rng": 0} | options
+    options.setdefault("observables", {"when": lambda x, t: t})
+    return tdmc.probability(well(), -1, hits=lambda x: x >= 1, coordinate=lambda x: x, **options)
+
+
+def passage_time(scale=1, **options):
+    options = {"rtol": 0.1 / scale**0.5, "rng": 0} | options
+    return tdmc.passage_time(well(), -1, hits=lambda x: x >= 1, coordinate=lambda x: x, **options)
+
+
+def data(rows):
+    return -1 + 0.3 * np.sin(np.arange(rows) ** 2.0)
+
+
+def assimilate(scale=1, **options):
+    options = {"observe": tdmc.Gaussian(0.4), "lag": 2, "quantiles": [0.5], "rng": 0} | options
+    rows = options.pop("observations", data(int(100 * scale)))
+    options.setdefault("walkers", 2000)
+    return tdmc.assimilate(well(), lambda rng: rng.normal(-1, 0.1), rows, **options)
+
+
+def ground_state(scale=1, **options):
+    options = {"dt": [0.05, 0.1], "duration": 200 * scale, "walkers": 600, "replicas": 2} | options
+    options = {"observables": {"square": np.square}, "rng": 0} | options
+    return tdmc.ground_state(
+        lambda x: x * x / 2, 0, trial=lambda x: np.exp(-0.4 * x * x), **options
+    )
+
+
+JOBS = {
+    f.__name__: f
+    for f in (families, controlled, probability, passage_time, assimilate, ground_state)
+}
+
+
+def bits(result):
+    """A digest of every number in a result."""
+    variables = sorted(result._contents().variables.items())
+    return hashlib.sha256(b"".join(v.values.tobytes() for _, v in variables)).hexdigest()
+
+
+def launch(name, path, scale):
+    """Start a job in a new process, and wait until it has imported everything."""
+    command = [sys.executable, __file__, name, str(path), str(scale)]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    assert process.stdout.readline() == "ready\n", process.communicate()
+    return process
+
+
+def killed_and_resumed(name, path, scale, delays):
+    """Kill -9 after each delay, at every other one in mid-write, and then let the job finish.
+
+    Gives the result's bits, the kills that met a running job, and those that cut a write short.
+    """
+    draft, kills, torn = Path(path).with_name(f".{Path(path).name}.part"), 0, 0
+    for k, delay in enumerate(delays):
+        draft.unlink(missing_ok=True)
+        process = launch(name, path, scale)
+        time.sleep(delay)
+        while k % 2 and not draft.exists() and process.poll() is None:
+            time.sleep(0.001)
+        process.kill()
+        process.communicate()
+        kills, torn = kills + (process.returncode == -signal.SIGKILL), torn + draft.exists()
+    output, errors = launch(name, path, scale).communicate()
+    assert output, errors
+    return output.strip(), kills, torn
+
+
+if __name__ == "__main__":
+    from tdmc._run import checkpoint, run
+
+    # Save all the time, and slowly, so that kills land in every state.
+    checkpoint.FIRST_SECONDS = checkpoint.LATER_SECONDS = 0.03
+    checkpoint.REST, run.TASK_SECONDS = 1, 0.02
+    os.fsync = lambda file: time.sleep(0.02)
+    warnings.simplefilter("ignore", tdmc.AccuracyWarning)
+    JOBS[sys.argv[1]](0.5)
+    print("ready", flush=True)
+    print(bits(JOBS[sys.argv[1]](float(sys.argv[3]), checkpoint=sys.argv[2])))
