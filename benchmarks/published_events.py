@@ -9,14 +9,16 @@ import numpy as np
 from measure import main, over_seeds
 
 import published  # isort: skip
+import published_more  # isort: skip
 import tdmc
 
 warnings.simplefilter("ignore", tdmc.AccuracyWarning)
 BUDGET = 1e8
+PROBLEMS = published.PROBLEMS | published_more.MORE
 
 
 def _run(name, coordinate, seed):
-    problem, began = published.PROBLEMS[name], time.process_time()
+    problem, began = PROBLEMS[name], time.process_time()
     options = {"max_walker_steps": BUDGET, "workers": 1, "progress": False}
     found, exact = published.solve(problem, coordinate, rng=seed, **options), problem.exact()
     low, high = found.interval()
@@ -44,16 +46,16 @@ def table(names, seeds):
         "| CPU seconds | Peak MB |"
     )
     for name in names:
-        for coordinate in "none", *published.PROBLEMS[name].coordinates:
+        for coordinate in "none", *PROBLEMS[name].coordinates:
             row(name, coordinate, seeds)
 
 
 def benchmarks():
-    table([name for name, problem in published.PROBLEMS.items() if problem.coordinates], 100)
+    table([name for name, problem in PROBLEMS.items() if problem.coordinates], 100)
 
 
 def others():
-    table([name for name, problem in published.PROBLEMS.items() if not problem.coordinates], 20)
+    table([name for name, problem in PROBLEMS.items() if not problem.coordinates], 20)
 
 
 def _flip(spins, rng):

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401  (so that its BLAS is there to be limited)
-from harness import python
+from harness import ROOT, python
 from threadpoolctl import threadpool_limits
 
 import tdmc
@@ -82,7 +82,7 @@ def test_seeds_and_generators():
 # One kernel and one of the engine's loops: the two kinds of code that are kept.
 SCRIPT = f"""
     import sys
-    sys.path.append({os.path.dirname(__file__)!r})
+    sys.path.append({str(ROOT / "tests" / "support")!r})
     import numpy as np
     from harness import run_compiled
     from tdmc._engine.walkers import draw

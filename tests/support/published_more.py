@@ -1,11 +1,12 @@
-"""Problems from five more fields. The models are the papers', and the numbers are chosen here."""
+"""Problems from ten more fields. The models are the papers', and the numbers are chosen here."""
 
 import math
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
-from published import covariance_after, hit_before, mean_time
-from scipy import stats
+from published import Problem, covariance_after, hit_before, mean_time
+from scipy import sparse, stats
 
 import tdmc
 
@@ -68,6 +69,67 @@ def long_heat_wave():
     return stats.norm.sf(1.3, scale=covariance_after(400, step, noise, 0 * noise)[1, 1] ** 0.5)
 
 
+SCORES, SHARES = np.array([-2, -1, 1, 3]), np.array([0.4, 0.3, 0.2, 0.1])
+
+
+def high_local_score(length=300, score=50):
+    """The best ungapped segment of a random sequence, exactly as in Mercier and Daudin (2001)."""
+    moves = np.zeros((score + 1, score + 1))
+    for now in range(score):
+        np.add.at(moves[now], np.clip(now + SCORES, 0, score), SHARES)
+    moves[score, score] = 1
+    return np.linalg.matrix_power(moves, length)[0, score]
+
+
+SPRINGS = np.diff(np.eye(12), axis=0).T @ np.diff(np.eye(12), axis=0)
+
+
+def stretched_chain():
+    """The ends of Rouse's chain of 12 beads, some time after all began at one point."""
+    spread = covariance_after(200, np.eye(12) - 0.05 * SPRINGS, 0.1 * np.eye(12), 0 * SPRINGS)
+    return stats.norm.sf(17, scale=(spread[0, 0] + spread[-1, -1] - 2 * spread[0, -1]) ** 0.5)
+
+
+def neuron_fires():
+    """A leaky integrate-and-fire neuron, by its Euler kernel on a fine grid."""
+    edges = np.linspace(-1.2, 1, 2201)
+    middles = (edges[1:] + edges[:-1]) / 2
+    below = stats.norm.cdf(edges, 0.95 * middles[:, None] + 0.01, 0.2 * 0.05**0.5)
+    quiet, fired = np.diff(stats.norm.cdf(edges, 0.01, 0.2 * 0.05**0.5)), 0.0
+    for _ in range(199):
+        quiet, fired = quiet @ np.diff(below), fired + quiet @ (1 - below[:, -1])
+    return fired
+
+
+def glauber(spins, rng):
+    """One site of a ring of 14 spins in a field, by the heat bath (Glauber, 1963)."""
+    field = 0.5 * (np.roll(spins, 1) + np.roll(spins, -1)) - 0.4
+    up = rng.random() < 1 / (1 + np.exp(-2 * field))
+    return np.where(np.arange(14) == rng.integers(14), np.where(up, 1.0, -1.0), spins)
+
+
+def ring_reverses():
+    number = np.arange(2**14)
+    spins = 2.0 * (number[:, None] >> np.arange(14) & 1) - 1
+    up = 1 / (1 + np.exp(-np.roll(spins, 1, 1) - np.roll(spins, -1, 1) + 0.8))
+    flips = np.where(spins > 0, 1 - up, up) / 14
+    flips[-1] = 0
+    places = np.repeat(number, 14), (number[:, None] ^ 1 << np.arange(14)).ravel()
+    moves = sparse.csr_array((flips.ravel(), places)) + sparse.diags_array(1 - flips.sum(axis=1))
+    chances = 1.0 * (number == 0)
+    for _ in range(400):
+        chances = chances @ moves
+    return chances[-1]
+
+
+def endemic_rates(x):
+    """The SIS epidemic, whose extinction time is the subject of Nåsell (1996)."""
+    return [2 * x[0] * (100 - x[0]) / 100, x[0]]
+
+
+ENDEMIC = {"rates": endemic_rates, "changes": [[1], [-1]]}
+EXTINCTION = {"start": [50], "hits": lambda x: x[0] == 0}
+
 MORE = {
     "an outage in a fibre": (
         {
@@ -104,4 +166,47 @@ MORE = {
         },
         long_heat_wave,
     ),
+    "a high local score": (
+        {
+            "dynamics": tdmc.Markov(lambda s, rng: max(s + rng.choice(SCORES, p=SHARES), 0)),
+            "start": 0,
+            "hits": lambda s: s >= 50,
+            "horizon": 300,
+        },
+        high_local_score,
+    ),
+    "a polymer stretches": (
+        {
+            "dynamics": tdmc.Langevin(
+                lambda x: np.sum(np.diff(x) ** 2) / 2, temperature=1, dt=0.05
+            ),
+            "start": np.zeros(12),
+            "ends_in": lambda x: x[-1] - x[0] > 17,
+            "horizon": 10,
+        },
+        stretched_chain,
+    ),
+    "a quiet neuron fires": (
+        {
+            "dynamics": tdmc.SDE(lambda v: 0.2 - v, 0.2, dt=0.05),
+            "start": 0.0,
+            "hits": lambda v: v >= 1,
+            "horizon": 10,
+        },
+        neuron_fires,
+    ),
+    "a ring of spins reverses": (
+        {
+            "dynamics": tdmc.Markov(glauber),
+            "start": -np.ones(14),
+            "hits": lambda spins: spins.sum() == 14,
+            "horizon": 400,
+        },
+        ring_reverses,
+    ),
+    "an endemic disease dies out": (
+        {"dynamics": tdmc.Jumps(**ENDEMIC), **EXTINCTION},
+        lambda: mean_time(**ENDEMIC, **EXTINCTION),
+    ),
 }
+MORE = {name: Problem(job, cache(exact), {}) for name, (job, exact) in MORE.items()}

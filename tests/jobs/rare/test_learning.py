@@ -8,6 +8,7 @@ import sys
 import jobs
 import numpy as np
 import published
+import published_more
 import pytest
 from harness import STORED, assert_agrees, assert_estimates, python
 from scipy import stats
@@ -16,6 +17,7 @@ import tdmc
 from tdmc._jobs.rare import learning, probability
 
 BROWNIAN = tdmc.SDE(0, 1, dt=0.05)
+PROBLEMS = published.PROBLEMS | published_more.MORE
 QUICK = "futile cycle as Jumps", "birth and death", "tandem", "an insurer's ruin"
 
 
@@ -33,7 +35,7 @@ def test_the_exact_answers_match_their_published_values():
     ("name", "coordinate"),
     [
         *((name, "none") for name in QUICK),
-        *(slow(name, "none") for name in published.PROBLEMS if name not in QUICK),
+        *(slow(name, "none") for name in PROBLEMS if name not in QUICK),
         ("three holes", "x"),
         slow("futile cycle", "count"),
         ("birth and death", "count and clock"),
@@ -41,7 +43,7 @@ def test_the_exact_answers_match_their_published_values():
     ],
 )
 def test_a_published_problem(name, coordinate):
-    problem = published.PROBLEMS[name]
+    problem = PROBLEMS[name]
     found = published.solve(problem, coordinate, rng=0)
     assert_estimates(found, problem.exact(), precision=0.06)
     assert found.converged
