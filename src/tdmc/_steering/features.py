@@ -50,6 +50,9 @@ class Observer:
     ) -> None:
         self.horizon = problem.steps and problem.model.dynamics._time(problem.steps)
         self.names: list[str] = []
+        # Walkers with clocks of their own are not resampled at common times, nor more often near
+        # the horizon. Their time is then a feature like any other, with no periods and no log.
+        self.in_step = not problem.model.dynamics._keeps_time
 
         def features(walker: Walker) -> list[Value]:
             recording, state, coordinates = walker.recording, walker.state, []
@@ -60,6 +63,8 @@ class Observer:
             found = describe(state, self.horizon, coordinates, margins)
             if not problem.model.timed:
                 found.pop("clock", None)
+            if not self.in_step:
+                found.pop("log of time left", None)
             self.names += found
             return [*found.values(), 0.0]
 

@@ -55,7 +55,7 @@ def fit(
     features = np.array([warped(seen[k], pole) for k, pole in zip(kept, poles, strict=True)])
     points = cells.standardised(features)
     periods, places = np.zeros(2 * count, np.int64), points
-    if names[0] == "time":
+    if names[0] == "time" and observer.in_step:
         periods = _periods(features[0])
         places = points[["time" not in name for name in names]]
     # With no use for a component of the state, the fit should lean on the other features.
