@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 from measure import compare, main, spread
-from peer_scripts.models import Volatility
+from peer_scripts.models import SEIR, Volatility
 from peer_scripts.serve import decode, encode
 from systems import SYSTEMS  # `measure` puts the tests on the path
 
@@ -32,6 +32,7 @@ PEERS = {
     "BlackJAX": ("jax", ["blackjax"]),
     "BlackJAX, tuned": ("jax", ["blackjax"]),
     "PyVibDMC": ("pyvibdmc", ["pyvibdmc", "numpy", "h5py", "matplotlib"]),  # it declares none
+    "pypomp": ("pypomp", ["pypomp==1.1.0"]),
     "WESTPA": ("westpa", ["westpa"]),
 }
 ONE_THREAD = {
@@ -63,7 +64,9 @@ def interpreter(name):
     if not python.exists():
         venv.create(ENVIRONMENTS / folder, with_pip=True)
     # Asking for the package, not the folder, lets an interrupted installation be finished.
-    if subprocess.run([python, "-m", "pip", "show", packages[0]], capture_output=True).returncode:
+    if subprocess.run(
+        [python, "-m", "pip", "show", packages[0].partition("=")[0]], capture_output=True
+    ).returncode:
         print(f"Installing {name} in {ENVIRONMENTS / folder}", flush=True)
         subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
     return python
@@ -144,6 +147,30 @@ def volatility(steps=500):
     filters("Stochastic volatility", 3, "volatility", truth, returns, 100_000)
 
 
+def epidemic(title, job, **arguments):
+    for walkers in 1000, 10_000:
+        runs = race(
+            f"{title}, {walkers:,} walkers", ["pypomp"], 2, job, walkers=walkers, **arguments
+        )
+        print("  Log-likelihood")
+        for name, found in runs.items():
+            print(f"    {name:<26}{spread(column(found, 'answer'), 6)}")
+
+
+def cholera():
+    epidemic("Dhaka cholera", "cholera", folder=contender("pypomp")("data_folder")["folder"])
+
+
+def seir(weeks=520):
+    rng, x, reports = np.random.default_rng(0), SEIR.START, []
+    for day in range(7 * weeks):
+        x = SEIR.step(x, day, np, rng.standard_gamma, rng.poisson, rng.binomial)
+        if day % 7 == 6:
+            chance = SEIR.SIZE / (SEIR.SIZE + SEIR.REPORTED * x[4] + 1)
+            x, reports = (*x[:4], 0), [*reports, rng.negative_binomial(SEIR.SIZE, chance)]
+    epidemic("SEIR", "seir", data=np.array(reports))
+
+
 def quantum(walkers=10_000, dt=5):
     for system, steps, target in (("Morse", 4000, 10), ("H2O", 2000, 15)):
         title = f"{system}, {steps:,} steps of {walkers:,} walkers"
@@ -202,4 +229,4 @@ if __name__ == "__main__":
     else:
         print("This system cannot pin a process to a core, so JAX may use several.")
     with cleanup:
-        main([lorenz, volatility, quantum, rare_event])
+        main([lorenz, volatility, cholera, seir, quantum, rare_event])

@@ -55,7 +55,7 @@ def benchmarks():
 
 
 def others():
-    table([name for name, problem in PROBLEMS.items() if not problem.coordinates], 20)
+    table([name for name, problem in PROBLEMS.items() if not problem.coordinates], 10)
 
 
 def _flip(spins, rng):

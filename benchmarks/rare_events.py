@@ -74,9 +74,7 @@ def _verdict(name, seed, **options):
 
 
 def coverage():
-    print(
-        "\nShare of 95 % intervals that cover, over 1,000 seeds, pilots and rtol stopping included"
-    )
+    print("\nShare of 95 % intervals that cover, over 400 seeds, pilots and rtol stopping included")
     for name, rtol in [
         ("double well, T = 0.04", None),
         ("drifted walk, beta = 24", None),
@@ -84,11 +82,11 @@ def coverage():
         ("Brownian motion above 6", 0.2),
         ("passage time, T = 0.04", 0.1),
     ]:
-        values, covered, warned, _ = over_seeds(partial(_verdict, name, rtol=rtol), 1000).T
+        values, covered, warned, _ = over_seeds(partial(_verdict, name, rtol=rtol), 400).T
         bias = values / PROBLEMS[name][1]()
         print(
             f"  {name:<28}rtol {rtol or 'default':<9}covered {covered.mean():.3f}, warned "
-            f"{warned.mean():.3f}, mean / exact {bias.mean():.4f} +- {bias.std() / 1000**0.5:.4f}",
+            f"{warned.mean():.3f}, mean / exact {bias.mean():.4f} +- {bias.std() / 400**0.5:.4f}",
             flush=True,
         )
 

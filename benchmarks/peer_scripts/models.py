@@ -45,3 +45,26 @@ class Well:
 
 def generator():
     return np.random.Generator(np.random.SFC64())  # NumPy's fastest
+
+
+class SEIR:
+    """A seasonal epidemic in a town, by days, with noise in its contact rate and weekly reports."""
+
+    NAMES, START = ("S", "E", "I", "R", "cases"), (12_000, 60, 40, 187_900, 0)
+    REPORTED, SIZE = 0.5, 20.0
+
+    @staticmethod
+    def step(x, t, xp, gamma, poisson, binomial):
+        susceptible, exposed, infectious, recovered, cases = x
+        people = susceptible + exposed + infectious + recovered
+        contact = 3.4 * (1 + 0.1 * xp.cos(2 * np.pi * t / 364)) * gamma(25.0) / 25
+        infected = binomial(susceptible, -xp.expm1(-contact * (infectious + 1) / people))
+        ill, well = binomial(exposed, 0.12), binomial(infectious, 0.2)
+        born = poisson(people / 18_000)
+        return (
+            susceptible + born - infected,
+            exposed + infected - ill,
+            infectious + ill - well,
+            recovered + well - born,
+            cases + ill,
+        )

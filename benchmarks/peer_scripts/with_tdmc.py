@@ -4,8 +4,10 @@ import sys
 import warnings
 from pathlib import Path
 
+import dhaka
 import numpy as np
-from models import Lorenz, Volatility, Well
+from models import SEIR, Lorenz, Volatility, Well
+from scipy import stats
 from serve import installed, serve
 
 import tdmc
@@ -56,5 +58,32 @@ def rare_event(given=False, rtol=0.02):
     return {"steps": found.walker_steps, "answer": found.value}
 
 
+def cholera(folder, walkers):
+    months = np.arange(1, 601) / 12
+    return filtered(*dhaka.problem(folder), observe=dhaka.observe, times=months, walkers=walkers)
+
+
+def seir(data, walkers):
+    def step(x, rng, t):
+        x = [*x[:4], 0 if t % 7 == 0 else x[4]]
+        return SEIR.step(x, t, np, rng.standard_gamma, rng.poisson, rng.binomial)
+
+    def observe(x, y):
+        return stats.nbinom.logpmf(y, SEIR.SIZE, SEIR.SIZE / (SEIR.SIZE + SEIR.REPORTED * x[4] + 1))
+
+    weeks = 7 * np.arange(1, len(data) + 1)
+    return filtered(
+        tdmc.Markov(step), SEIR.START, data, observe=observe, times=weeks, walkers=walkers
+    )
+
+
 if __name__ == "__main__":
-    serve({"tdmc": tdmc.__version__} | installed("numpy"), lorenz, volatility, quantum, rare_event)
+    serve(
+        {"tdmc": tdmc.__version__} | installed("numpy"),
+        lorenz,
+        volatility,
+        quantum,
+        rare_event,
+        cholera,
+        seir,
+    )

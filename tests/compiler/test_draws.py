@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_agrees, assert_estimates, run_draws
+from harness import assert_agrees, assert_estimates, run_draws, run_words
 from scipy import special, stats
 
 import tdmc
@@ -17,8 +17,7 @@ def test_the_generator_gives_the_published_sfc64_sequence():
     # NumPy's test set for SFC64, which starts from the seed 0xdeadbeaf.
     published = [0xA475F55FBB6BC638, 0xB2D594B6C29D971C, 0x275BC4ECE4484FB1, 0x569BE72D9B3492FB]
     reference = np.random.SFC64(0xDEADBEAF)
-    words = run_draws(lambda rng: [w.graph.node("argument", w) for w in rng.words(100)],
-                      [reference.state["state"]["state"]]).view(np.uint64)[0]  # fmt: skip
+    words = run_words(100, reference.state["state"]["state"])
     assert words[:4].tolist() == published
     np.testing.assert_array_equal(words, reference.random_raw(100))
 
@@ -36,6 +35,14 @@ CONTINUOUS = {
     "t": (lambda rng: rng.standard_t(4), stats.t(4)),
     "cauchy": (lambda rng: rng.standard_cauchy(), stats.cauchy()),
     "beta": (lambda rng: rng.beta(0.3, 2), stats.beta(0.3, 2)),
+    "logistic": (lambda rng: rng.logistic(1, 2), stats.logistic(1, 2)),
+    "gumbel": (lambda rng: rng.gumbel(1, 2), stats.gumbel_r(1, 2)),
+    "rayleigh": (lambda rng: rng.rayleigh(2), stats.rayleigh(0, 2)),
+    "weibull": (lambda rng: rng.weibull(1.5), stats.weibull_min(1.5)),
+    "triangular": (lambda rng: rng.triangular(1, 2, 5), stats.triang(0.25, 1, 4)),
+    "pareto": (lambda rng: rng.pareto(3), stats.lomax(3)),
+    "dirichlet": (lambda rng: rng.dirichlet([1, 0.5, 2])[1], stats.beta(0.5, 3)),
+    "from SciPy": (lambda rng: stats.gamma.rvs(2, scale=3, random_state=rng), stats.gamma(2, 0, 3)),
     "multivariate": (
         lambda rng: rng.multivariate_normal([1, 2], [[2, 1], [1, 5]]).sum(),
         stats.norm(3, 3),
@@ -52,12 +59,25 @@ DISCRETE = {
     "choice": (lambda rng: rng.choice([2, 0, 1], p=[0.25, 0.25, 0.5]), stats.binom(2, 0.5)),
     **{
         f"poisson {m}": (lambda rng, m=m: rng.poisson(m), stats.poisson(m))
-        for m in (0.01, 2.5, 9.99, 10, 47.3, 1e4, 1e9)
+        for m in (0.01, 2.5, 10, 59.9, 60, 147.3, 1e4, 1e9)
     },
     **{
         f"binomial {n} {p}": (lambda rng, n=n, p=p: rng.binomial(n, p), stats.binom(n, p))
-        for n, p in [(1, 0.3), (19, 0.5), (20, 0.5), (60, 0.9), (500, 0.7), (10**8, 0.4)]
+        for n, p in [
+            (1, 0.3),
+            (119, 0.5),
+            (120, 0.5),
+            (7000, 0.01),
+            (60, 0.9),
+            (500, 0.7),
+            (10**8, 0.4),
+        ]
     },
+    "a mole of trials, more often": (lambda rng: rng.binomial(6e23, 5e-22), stats.poisson(300)),
+    "negative binomial": (lambda rng: rng.negative_binomial(2.5, 0.3), stats.nbinom(2.5, 0.3)),
+    "multinomial": (lambda rng: rng.multinomial(9, [0.2, 0.3, 0, 0.5])[1], stats.binom(9, 0.3)),
+    "permutation": (lambda rng: rng.permutation(7)[2], stats.randint(0, 7)),
+    "no repeats": (lambda rng: (rng.choice(9, 4, False) < 3).sum(), stats.hypergeom(9, 3, 4)),
     "a mole of trials": (lambda rng: rng.binomial(6e23, 5e-23), stats.poisson(30)),
 }
 

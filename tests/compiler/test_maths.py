@@ -18,7 +18,6 @@ UNARY = {
     **{name: name for name in ("sqrt", "cbrt", "floor", "ceil", "trunc", "rint", "erf", "erfc")},
     **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    "gamma": "tgamma",
     "gammaln": "lgamma",
 }
 
@@ -51,6 +50,18 @@ def test_function_of_one_number(name):
     x = np.concatenate([EDGES, spread(np.random.default_rng(0), 3000)])
     found = run_compiled(getattr(np, name, None) or getattr(special, name), x)
     assert_within_ulps(found, libm(UNARY[name], x), 5 if name == "erfc" else 4, x)
+
+
+@pytest.mark.parametrize("ufunc", [special.gamma, special.psi, special.k1, np.spacing])
+def test_any_other_ufunc_runs_its_own_loop(ufunc):
+    x = np.concatenate([EDGES, spread(np.random.default_rng(0), 300)])
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(run_compiled(ufunc, x), ufunc(x))
+
+
+def test_the_log_of_a_factorial():
+    counts = np.arange(1.0, 200)
+    assert_within_ulps(run_compiled(special.gammaln, counts), libm("lgamma", counts), 4, counts)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,6 @@ def test_a_bad_rate_names_the_reaction_and_the_state(rates, message, normalize):
         (lambda: tdmc.Jumps(abs, 1), "a row for each reaction"),
         (lambda: average(ARRIVALS, [0, 0], np.sum), "start has shape"),
         (lambda: average(ARRIVALS, 0, abs, horizon=-1), "horizon"),
-        (lambda: tdmc.assimilate(ARRIVALS, 0, [1], observe=tdmc.Gaussian(1)), "not take Jumps"),
     ],
 )
 def test_a_bad_argument(call, message):

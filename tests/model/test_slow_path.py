@@ -1,11 +1,12 @@
-"""What cannot be traced still gives the right answer."""
+"""What neither the vector compiler nor Numba takes still gives the right answer."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
 from harness import assert_estimates
-from scipy import special, stats
+from scipy import optimize
 
 import tdmc
 
@@ -15,38 +16,33 @@ def final_states(dynamics, start=0.5, **options):
     return tdmc.expectation(dynamics, start, lambda x: x, **options)
 
 
-def newton_root(x):
-    guess = 1 + x * x
-    while abs(guess * guess - (1 + x * x)) > 1e-13:
-        guess = (guess + (1 + x * x) / guess) / 2
-    return guess
+def plain(x):
+    """The same number, by a way that no compiler follows."""
+    return float(Fraction(x))
 
 
 def swallows_errors(x):
     try:
-        return math.sin(x)
-    except Exception:
+        return math.sin(plain(x))
+    except TypeError:
         return 0.0
 
 
-BUFFER = np.zeros(1)
+def root(x):
+    return optimize.brentq(lambda r: r * r - 1 - x * x, 0, 99, xtol=1e-14)
 
 
-def fills_a_buffer(x):
-    BUFFER[0] = np.sin(x)
-    return BUFFER
+def counts_conditions(x):
+    return ((x > -9) + (x < 9)) * np.sin(x)
 
 
 @pytest.mark.parametrize(
     ("slow", "fast", "line", "cure"),
     [
-        (lambda x: math.exp(-x * x), lambda x: np.exp(-x * x), "math.exp", "np.exp"),
-        (lambda x: special.spherical_jn(0, x), lambda x: np.sin(x) / x, "spherical_jn", "NumPy"),
-        (lambda x: stats.norm.cdf(x), special.ndtr, "norm.cdf", "tdmc.batched"),
-        (newton_root, lambda x: np.hypot(1, x), "while", "fixed number"),
-        (swallows_errors, np.sin, "math.sin", "np.exp"),
-        (fills_a_buffer, np.sin, r"BUFFER\[0\] =", "zeros_like"),
-        (lambda x: np.sin(x) if isinstance(x, float) else 0, np.sin, "line", "type"),
+        (lambda x: np.exp(-(plain(x) ** 2)), lambda x: np.exp(-x * x), "Fraction", "tdmc.batched"),
+        (root, lambda x: np.hypot(1, x), "brentq", "Numba refuses"),
+        (swallows_errors, np.sin, "line", "NumPy"),
+        (counts_conditions, np.sin, "x < 9", "either"),
     ],
 )
 def test_one_warning_names_the_line_and_the_cure(slow, fast, line, cure):
@@ -63,10 +59,10 @@ def test_one_warning_names_the_line_and_the_cure(slow, fast, line, cure):
 def test_a_step_that_draws_is_checked_against_numpy_too():
     def step(x, rng):
         draw = rng.exponential() + rng.poisson(2.0)
-        return x + (draw if isinstance(draw, float) else 0)
+        return x + (0 if hasattr(draw, "graph") else draw)
 
-    with pytest.warns(tdmc.SpeedWarning, match="does not give what NumPy gives"):
-        found = final_states(tdmc.Markov(step), walkers=2000)
+    found = final_states(tdmc.Markov(step), walkers=2000)
+    assert "does not give what NumPy gives" in found.compilation["step"]
     assert_estimates(found, 3.5, precision=0.02)
 
 
@@ -77,18 +73,8 @@ def test_forces_are_central_differences_in_any_units(unit):
         return final_states(dynamics, 0.5 * unit, horizon=0.1 * unit**2).samples / unit
 
     with pytest.warns(tdmc.SpeedWarning, match="central differences"):
-        found = run(math.cos)
+        found = run(lambda x: math.cos(plain(x)))
     np.testing.assert_allclose(found, run(np.cos), atol=1e-9)
-
-
-def test_a_function_that_traces_but_has_no_derivative_rule():
-    options = {"temperature": 0.01, "dt": 0.25}
-    with pytest.warns(tdmc.SpeedWarning, match="differentiate gammaln"):
-        found = final_states(tdmc.Langevin(lambda x: special.gammaln(x), **options), 3.0)
-    force = tdmc.batched(lambda x: -special.digamma(x))
-    np.testing.assert_allclose(
-        found.samples, final_states(tdmc.Langevin(force=force, **options), 3.0).samples
-    )
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
@@ -131,17 +117,15 @@ def test_a_batched_step_draws_for_all_walkers_and_is_repeatable():
 
 def test_a_slow_step_sees_integers_and_a_real_generator():
     following = {0: [1, 2], 1: [0, 0], 2: [2, 2]}
-    chain = tdmc.Markov(lambda x, rng: rng.permutation(following[x])[range(3)[x] % 2])
+    chain = tdmc.Markov(lambda x, rng: rng.permuted(following[x])[range(3)[x] % 2])
     with pytest.warns(tdmc.SpeedWarning, match="step"):
         found = tdmc.probability(chain, 0, hits=lambda x: x == 2, horizon=3, walkers=3000, rng=0)
     assert_estimates(found, 0.75, precision=0.02)
 
 
 def test_a_slow_start():
-    with pytest.warns(tdmc.SpeedWarning, match="rng.triangular"):
-        found = final_states(
-            tdmc.SDE(0, 0, dt=1), lambda rng: rng.triangular(0, 1, 5), walkers=3000
-        )
+    with pytest.warns(tdmc.SpeedWarning, match="rng.vonmises"):
+        found = final_states(tdmc.SDE(0, 0, dt=1), lambda rng: rng.vonmises(2, 400), walkers=3000)
     assert_estimates(found, 2, precision=0.02)
 
 
@@ -152,7 +136,7 @@ def test_a_slow_importance_is_not_asked_about_walkers_that_have_ended():
             1,
             hits=lambda x: x == 6,
             avoids=lambda x: x == 0,
-            log_importance=lambda x: math.log(x),
+            log_importance=lambda x: math.log(plain(x)),
             walkers=8000,
             rng=0,
         )
@@ -165,7 +149,7 @@ def test_a_slow_weight_under_population_control():
         return final_states(tdmc.SDE(1, 1, dt=0.25), walkers=800, **weight).value
 
     with pytest.warns(tdmc.SpeedWarning):
-        assert run(math.log) == pytest.approx(run(np.log), rel=1e-12)
+        assert run(lambda x: math.log(plain(x))) == pytest.approx(run(np.log), rel=1e-12)
 
 
 def test_arrays_made_inside_a_function_need_no_slow_path():
@@ -186,7 +170,7 @@ def test_arrays_made_inside_a_function_need_no_slow_path():
 def test_a_rare_fraction_is_not_truncated_in_an_integer_state():
     def step(x, rng):
         y = x.copy()
-        y[0] += math.exp(-1 - y[1]) if rng.random() < 0.002 else 0
+        y[0] += math.exp(-1 - plain(y[1])) if rng.random() < 0.002 else 0
         return y
 
     with pytest.warns(tdmc.SpeedWarning):
@@ -199,9 +183,10 @@ def test_a_rare_fraction_is_not_truncated_in_an_integer_state():
 def test_a_refusal_swallowed_on_one_branch():
     def drift(x):
         try:
-            return np.ones(2) if x[0] < 1.5 else np.linalg.solve(np.diag(x), np.ones(2))
+            return np.ones(2) if x[0] < 1.5 else np.linalg.lstsq(np.diag(x), np.ones(2))[0]
         except Exception:
             return np.zeros(2)
 
-    with pytest.warns(tdmc.SpeedWarning, match="solve"):
-        assert final_states(tdmc.SDE(drift, 0, dt=1), [1, 1], horizon=2).value[0] == 2.5
+    found = final_states(tdmc.SDE(drift, 0, dt=1), [1, 1], horizon=2)
+    assert found.value[0] == 2.5
+    assert "lstsq" in found.compilation["drift"]

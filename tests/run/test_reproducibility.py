@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import tdmc
 from tdmc._cli.demos import cluster
-from tdmc._compiler import schedule
+from tdmc._compiler.back import order
 
 pytestmark = pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
 
@@ -54,7 +54,7 @@ def test_the_threads_of_blas_change_no_bit_of_a_learned_importance():
 def test_cutting_a_kernel_into_passes_changes_no_bit(job, monkeypatch):
     found = []
     for short in 0, 10**6:
-        monkeypatch.setattr(schedule, "SHORT", short)
+        monkeypatch.setattr(order, "SHORT", short)
         found.append(fingerprint(JOBS[job]()))
     assert found[0] == found[1]
 

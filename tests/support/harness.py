@@ -4,15 +4,30 @@ import os
 import subprocess
 import sys
 import textwrap
+from functools import reduce
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
-from tdmc._compiler.arrays import entries, plain, symbolic
-from tdmc._compiler.draws import Stream
-from tdmc._compiler.graph import Graph
-from tdmc._compiler.kernel import Kernel, new_block, read, row_input, write
-from tdmc._compiler.trace import arguments, keep_ties, trace
+from tdmc._compiler import (
+    Graph,
+    Kernel,
+    Stream,
+    both,
+    derivatives,
+    flat,
+    from_flat,
+    from_pieces,
+    leaves,
+    new_block,
+    pieces,
+    read,
+    row_input,
+    write,
+)
+from tdmc._compiler.front.trace import arguments, trace
+from tdmc._compiler.loops import keep_ties
 
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests" / "stored"
@@ -33,30 +48,79 @@ def mean_and_error(samples):
     return np.mean(samples, axis=0), np.std(samples, axis=0, ddof=1) / np.sqrt(len(samples))
 
 
-def run_compiled(function, states, derive=None):
-    """`function` of each state, or `derive(result, inputs)` of it, through the whole compiler."""
+def with_numpy(function, states):
+    with np.errstate(all="ignore"):
+        return np.array([function(state.copy()) for state in states], dtype=float)
+
+
+def differences(function, states, order):
+    """Five-point differences along each axis."""
+    step = 1e-4 if order == 1 else 1e-3
+    stencil = [1, -8, 0, 8, -1] if order == 1 else [-1, 16, -30, 16, -1]
+    columns = [
+        sum(c * with_numpy(function, states + k * step * axis) for k, c in enumerate(stencil, -2))
+        for axis in np.eye(states.shape[1])
+    ]
+    return np.transpose(columns) / (12 * step**order)
+
+
+def gradient(result, x):
+    slopes = derivatives.gradient(derivatives.without_counted_loops(result, x), x)
+    return flat.join([flat.spread(slope, node.size) for slope, node in zip(slopes, x, strict=True)])
+
+
+def laplacian(result, x):
+    """The gradient, and then the sum of the second derivatives, with weights 1, 2, 3 and so on."""
+    weights = 1.0 + np.arange(sum(node.size for node in x))
+    slopes, total = derivatives.laplacian(
+        derivatives.without_counted_loops(result, x), x, (), weights
+    )
+    return flat.join([slopes, flat.line([total])])
+
+
+def run_compiled(function, states, derive=None, *, exact=False):
+    """`function` of each state, or `derive(result, inputs)` of it, through the whole compiler.
+
+    Where NumPy should have raised an exception, all of a state's results are nan.
+    """
     states = np.asarray(states, dtype=float)
-    graph, size = Graph(), states[0].size
-    x = arguments(graph, plain([row_input(graph, k) for k in range(size)]), "x")
-    result = trace(graph, lambda: function(symbolic(x.reshape(states.shape[1:]).copy())))
-    keep_ties(result.flat, x.flat, everywhere=False)
+    graph, shape, size = Graph(), states.shape[1:], states[0].size
+    x = arguments(graph, leaves(graph, row_input, 0, shape), "x")
+    result = trace(
+        Stream(graph, ()),
+        lambda tracer: tracer.call(function, [from_pieces(graph, x, shape)], {}),
+        {},
+    )
+    valid = reduce(both, (requirement.holds for requirement in graph.requirements), True)
+    keep_ties([*pieces(result), valid], x, everywhere=exact)
     if derive is not None:
-        result = plain(derive(result.item(), entries(x))).reshape(states.shape[1:])
-    block = new_block(len(states), size + result.size)
-    write(block, slice(size), states.reshape(len(states), size))
-    Kernel(block.shape[1], dict(enumerate(result.flat, size)))(block, 0, len(states))
-    return read(block, slice(size, None), len(states)).reshape(len(states), *result.shape)
+        found = derive(result, x)
+        result = from_flat(graph, found, shape if found.size == size else (found.size,))
+    found = _run(graph, [valid, *pieces(result, graph)], states.reshape(len(states), size))
+    return np.where(found[:, :1] == 1, found[:, 1:], np.nan).reshape(len(states), *np.shape(result))
+
+
+def _run(graph, outputs, inputs):
+    count, size = inputs.shape
+    rows = list(accumulate((getattr(value, "size", 1) for value in outputs), initial=size))
+    block = new_block(count, rows[-1])
+    write(block, slice(size), inputs)
+    assert Kernel(rows[-1], dict(zip(rows, outputs, strict=False)))(block, 0, count) == -1
+    return read(block, slice(size, None), count)
 
 
 def run_draws(function, words):
     """`function(rng)` for each line of `words`, which is the state of a generator."""
     graph = Graph()
-    stream = Stream([row_input(graph, k, "word") for k in range(4)])
-    outputs = entries(function(stream.generator()))
-    block = new_block(len(words), 4 + len(outputs))
-    write(block, slice(4), np.array(words, dtype=np.uint64).view(float))
-    Kernel(block.shape[1], dict(enumerate(outputs, 4)))(block, 0, len(words))
-    return read(block, slice(4, None), len(words))
+    stream = Stream(graph, [row_input(graph, k, "word") for k in range(4)])
+    result = trace(stream, lambda tracer: tracer.call(function, [stream.generator()], {}), {})
+    return _run(graph, pieces(result, graph), np.array(words, dtype=np.uint64).view(float))
+
+
+def run_words(count, state):
+    graph = Graph()
+    words = Stream(graph, [row_input(graph, k, "word") for k in range(4)]).words(count)
+    return _run(graph, words, np.array([state], dtype=np.uint64).view(float)).view(np.uint64)[0]
 
 
 def python(script, **environment):

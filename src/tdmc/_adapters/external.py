@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, entries, plain, symbolic
-from tdmc._compiler.kernel import call_out
+from tdmc._compiler import Array, Value, call_out, flat, flat_of, from_flat
 from tdmc._dynamics.base import Dynamics
 from tdmc._errors import Error, InputError, positive, whole
 from tdmc._model import NOT_FINITE, Batched, Recording, State, fault, place, reseed
@@ -91,12 +90,15 @@ class ExternalDynamics(Dynamics):
     def _call_out(
         self, recording: Recording, move: Move, t: Value, dt: Value, arrays: Sequence[Any]
     ) -> dict[str, Any]:
-        values = [value for array in arrays for value in entries(array)]
-        args = [t, dt, *recording.rng.words(SEED_WORDS), *values]
+        args = [flat.line([t, dt, *recording.stream.words(SEED_WORDS)]), *map(flat_of, arrays)]
         size = len(self._carries) * recording.model.size
-        results = plain(call_out(recording.graph, partial(self._each, move), args, size))
-        parts = results.reshape(len(self._carries), -1, 3)
-        return {name: symbolic(part) for name, part in zip(self._carries, parts, strict=True)}
+        results = call_out(recording.graph, partial(self._each, move), args, size)
+        parts = from_flat(
+            recording.graph,
+            flat.take(results, np.arange(size)),
+            (len(self._carries), size // len(self._carries) // 3, 3),
+        )
+        return dict(zip(self._carries, parts, strict=True))
 
     def _each(self, move: Move, table: Array) -> Array:
         shape, name = (len(self._spread), 3), type(self).__name__

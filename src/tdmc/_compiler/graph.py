@@ -1,36 +1,41 @@
-"""Symbolic scalars. Arithmetic on them records a straight-line graph, with repeats merged."""
+"""Symbolic numbers. Arithmetic on them records a graph, with repeats merged."""
 
 from __future__ import annotations
 
+import itertools
+import math
 import numbers
 import threading
 from collections.abc import Callable, Container, Hashable, Iterable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
+
+from tdmc._compiler.operations import OPERATIONS
 
 # A Node, or a number that does not depend on the inputs. User code supplies these, so the type
 # cannot be narrower without a cast at every operator.
 Value: TypeAlias = Any
+Array: TypeAlias = NDArray[Any]
+Span: TypeAlias = tuple[float, float]
 
 COMPARISONS = {"less", "less_equal", "equal", "not_equal"}
 LOGIC = {"logical_and", "logical_or", "logical_not"}
-SPECIAL = {"erf", "erfc", "gamma", "gammaln"}
-LARGEST_UNROLLED_POWER = 32  # beyond it, repeated products lose more digits than `power` does
-
+ANY_INTEGER = (-math.inf, math.inf)
 
 refusals = threading.local()
-# What NumPy's operations mean for nodes. The modules that are built on this one fill them in.
+# What NumPy's operations mean for nodes. The front end fills them in.
 RULES: dict[str, Callable[..., Value]] = {}
 PROTOCOLS: dict[str, Callable[..., Any]] = {}
 
 
 class UntraceableError(Exception):
-    """The function does something that a straight-line graph cannot record."""
+    """The function does something that a graph cannot record."""
 
     def __init__(self, reason: str, cure: str = "") -> None:
         super().__init__(reason)
-        self.cure = cure
+        self.cure, self.line = cure, ""
         refusals.latest = self  # kept, because a `try` in the user's function may swallow it
 
 
@@ -38,35 +43,79 @@ class TooLargeError(UntraceableError):
     """The function has more operations than are worth compiling."""
 
 
+class CannotMergeError(UntraceableError):
+    """Branches, or rounds of a loop, differ in more than their numbers."""
+
+
+class OnlyPythonError(UntraceableError):
+    """Numba would compile it too, but to something else than NumPy computes."""
+
+
+class Requirement(NamedTuple):
+    """A condition under which NumPy would not have raised an exception, such as `error`."""
+
+    holds: Value
+    problem: str
+    error: BaseException | None
+
+
 class Graph:
     """The nodes of one kernel, and the state of the trace that is adding to them."""
 
     def __init__(self) -> None:
         self.nodes: dict[Hashable, Node] = {}
-        self.decide: Callable[[Node], bool] | None = None  # answers `if`; see trace.py
-        self.path: Value = True  # where the line now running is reached
-        self.requirements: list[tuple[Value, str]] = []
-        self.milestones: list[list[Value]] = []  # where a long kernel may be cut; see schedule.py
-        self.operations_left = np.inf
+        self.milestones: list[list[Value]] = []  # where a long kernel may be cut
+        self.operations = 0  # asked for so far, repeats included
+        self.most_operations = math.inf
+        self.divisions = 0  # those of them that could raise an error, if done on Python's floats
+        self.requirements: list[Requirement] = []
+        self.path: Value = True  # for which walkers the line now running is reached
+        self.line: Any = None  # that line
+        self.loop: Any = None  # the innermost loop being recorded
+        self.journal: list[tuple[Any, Any, Any]] = []  # what it wrote: container, key, old value
+        self.alive: Value = True  # the walkers whose results will be used, and so keep loops going
+        self.decide: Callable[[Node], bool] | None = None  # answers bool(); see front/trace.py
+        self.decided: Value = True  # the walkers for which its answers hold
+        self.integer_state = False
 
-    def node(self, op: str, *args: Value, kind: str = "real", detail: Hashable = None) -> Node:
-        key = (op, detail, *[a.id if isinstance(a, Node) else a.hex() for a in args])
-        self.operations_left -= 1
-        if self.operations_left < 0:
+    def node(
+        self,
+        op: str,
+        *args: Value,
+        kind: str = "real",
+        detail: Hashable = None,
+        size: int = 0,
+        span: Span | None = None,
+    ) -> Node:
+        """With no `size`, it has that of its largest operand."""
+        self.operations += 1
+        self.divisions += op in ("divide", "fmod", "power", "half_power", "whole_power")
+        if self.operations > self.most_operations:
             raise TooLargeError(
-                "it has too many operations, counting those on each way through its branches",
-                "Use np.where for any `if` inside a loop",
+                "it has too many operations", "Work on whole arrays, or in loops over a range"
             )
+        size = size or max([a.size for a in args if isinstance(a, Node)], default=1)
+        key = (
+            op,
+            kind,
+            detail,
+            size,
+            span,
+            *[a.id if isinstance(a, Node) else repr(a) for a in args],
+        )
         node = self.nodes.get(key)
         if node is None:
-            node = self.nodes[key] = Node(self, op, args, kind, detail)
+            node = self.nodes[key] = Node(self, op, args, kind, detail, size, span)
         return node
 
-    def require(self, condition: Value, problem: str) -> None:
-        """Record a condition under which NumPy would not have raised an exception."""
-        holds = apply("logical_or", apply("logical_not", self.path), condition)
-        if holds is not True:
-            self.requirements.append((holds, problem))
+    def require(self, condition: Value, problem: str, error: BaseException | None = None) -> None:
+        if isinstance(condition, Node) and condition.size > 1:
+            detail = ("logical_and", None)
+            condition = self.node("reduce", condition, kind="flag", detail=detail, size=1)
+        holds = either(negation(both(self.path, self.decided)), condition)
+        if holds is not True and not any(holds is known.holds for known in self.requirements[-50:]):
+            where = f", at {self.line}," if self.line else ""
+            self.requirements.append(Requirement(holds, problem + where, error))
 
 
 def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Any], Any]:
@@ -80,20 +129,39 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[[Node, Any], An
 
 
 class Node:
-    """One scalar operation. Its kind is "real", "flag", "word" (64 bits) or "tuple".
+    """One operation. Its kind is "real", "flag", "word" (64 bits) or "tuple".
 
-    Whole numbers are reals. `==` records a comparison, so collections hold a node's `id`.
+    It stands for `size` numbers in a line, and an operand of size 1 goes with each. Integers are
+    reals with a `span`, their least and greatest values. `==` records a comparison, so collections
+    hold a node's `id`.
     """
 
-    __slots__ = ("args", "choices", "detail", "exact", "graph", "id", "kind", "op")
+    __slots__ = (
+        *("args", "detail", "exact", "graph", "id", "kind", "loop", "op", "shared", "size", "span"),
+    )
 
     def __init__(
-        self, graph: Graph, op: str, args: tuple[Value, ...], kind: str, detail: Any
+        self,
+        graph: Graph,
+        op: str,
+        args: tuple[Value, ...],
+        kind: str,
+        detail: Any,
+        size: int,
+        span: Span | None,
     ) -> None:
         self.graph, self.op, self.args, self.kind, self.detail = graph, op, args, kind, detail
-        self.id = len(graph.nodes)
+        self.id, self.size, self.span = len(graph.nodes), size, span
         self.exact = False  # must round as NumPy does; see `keep_ties`
-        self.choices: range | None = None  # the values it can take, where they are few
+        self.shared = op not in ("input", "call")  # whether it is the same for all walkers
+        self.loop: Any = None  # the innermost loop whose rounds change it
+        for arg in args:
+            if isinstance(arg, Node):
+                self.shared &= arg.shared
+                if arg.loop is not None and not arg.loop.open:
+                    raise CannotMergeError("it keeps a value from a loop in some other object")
+                if arg.loop is not None and (self.loop is None or arg.loop.depth > self.loop.depth):
+                    self.loop = arg.loop
 
     __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
@@ -101,6 +169,8 @@ class Node:
     __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", reflected=True)
     __pow__, __rpow__ = _operator("power"), _operator("power", reflected=True)
     __mod__, __rmod__ = _operator("remainder"), _operator("remainder", reflected=True)
+    __lshift__, __rlshift__ = _operator("left_shift"), _operator("left_shift", reflected=True)
+    __rshift__, __rrshift__ = _operator("right_shift"), _operator("right_shift", reflected=True)
     __floordiv__ = _operator("floor_divide")
     __rfloordiv__ = _operator("floor_divide", reflected=True)
     __and__ = __rand__ = _operator("bitwise_and")
@@ -117,45 +187,38 @@ class Node:
         return self
 
     def __abs__(self) -> Value:
-        return apply("absolute", self)
+        return RULES["absolute"](self)
 
     def __invert__(self) -> Value:
         return RULES["invert"](self)
 
     def __floor__(self) -> Value:
-        return apply("floor", self)
+        return integer(apply("floor", self))
 
     def __ceil__(self) -> Value:
-        return apply("ceil", self)
+        return integer(apply("ceil", self))
 
     def __round__(self) -> Value:
-        return apply("rint", self)
+        return integer(apply("rint", self))
 
     def __bool__(self) -> bool:
         assert self.graph.decide is not None, "only a model's own code may branch on a node"
         return self.graph.decide(flag(self))
 
     def __index__(self) -> int:
-        if self.kind == "flag":
-            return int(bool(self))
-        if self.choices is None:
+        low, high = span(self) or ANY_INTEGER
+        if not high - low < 256:
             raise UntraceableError(
-                "it uses the state as a Python int, or to index a fixed array",
-                "Use np.floor for int(), and np.choose(index, table) for table[index]",
+                "it hands the state to code that needs a plain number",
+                "Use NumPy's function for it",
             )
-        return next((k for k in self.choices[:-1] if self == k), self.choices[-1])
+        return next((k for k in range(int(low), int(high)) if self == k), int(high))
 
     def __float__(self) -> float:
-        if self.kind != "flag" and self.choices is None:
-            raise UntraceableError(
-                "it turns the state into a Python float",
-                "Use np.exp and its like for math.exp, leave out float(), and store into an array "
-                "from np.zeros_like(x)",
-            )
         return float(self.__index__())
 
     def __hash__(self) -> int:
-        raise UntraceableError("it looks the state up in a set or dict", "Compare with == instead")
+        raise UntraceableError("it uses the state as a key", "Index an array instead")
 
     def __copy__(self) -> Node:
         return self
@@ -171,7 +234,7 @@ class Node:
 
     def __getattr__(self, name: str) -> Any:
         # On a plain array of objects, np.exp calls each element's `.exp()`.
-        if name in RULES:
+        if name in RULES and name != "clip":
             return lambda *others: RULES[name](self, *others)
         if name.startswith("_"):
             raise AttributeError(name)
@@ -185,9 +248,24 @@ def is_flag(value: Value) -> bool:
     return value.kind == "flag" if isinstance(value, Node) else isinstance(value, bool | np.bool_)
 
 
+def span(value: Value) -> Span | None:
+    """The range of an integer or a flag. None for a float."""
+    if isinstance(value, Node):
+        return (0, 1) if value.kind == "flag" else value.span
+    return (int(value), int(value)) if isinstance(value, int | np.integer | np.bool_) else None
+
+
+def hull(*values: Value) -> Span | None:
+    spans = [found for value in values if (found := span(value)) is not None]
+    if len(spans) < len(values):
+        return None
+    return min(low for low, _ in spans), max(high for _, high in spans)
+
+
 def real(value: Value) -> Value:
     if isinstance(value, Node):
-        return value.graph.node("where", value, 1.0, 0.0) if value.kind == "flag" else value
+        is_number = value.kind != "flag"
+        return value if is_number else value.graph.node("where", value, 1.0, 0.0, span=(0, 1))
     if isinstance(value, float | numbers.Real | np.bool_):
         return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -201,101 +279,93 @@ def flag(value: Value) -> Value:
     return bool(value)
 
 
-def numpy_function(op: str) -> Any:
-    """The NumPy or SciPy function that defines what `op` means."""
-    if op in SPECIAL:
-        import scipy.special
+def floating(value: Value) -> Value:
+    """`value`, no longer counted as an integer."""
+    value = real(value)
+    return value.graph.node("same", value) if isinstance(value, Node) and value.span else value
 
-        return getattr(scipy.special, op)
-    return getattr(np, op)
+
+def integer(value: Value, within: Span = ANY_INTEGER) -> Value:
+    """`value`, which is known to be whole, counted as an integer."""
+    if not isinstance(value, Node):
+        return int(value) if math.isfinite(value) else value
+    return value.graph.node("same", real(value), span=within)
+
+
+def same(a: Value, b: Value) -> bool:
+    return a is b or (not isinstance(a, Node) and type(a) is type(b) and repr(a) == repr(b))
 
 
 def apply(op: str, *operands: Value) -> Value:
-    """Record the operation that NumPy calls `op`, or do it now if its operands are known."""
+    """Record the operation that NumPy calls `op`, or do it now if its result is known."""
+    meaning, _, _, kind, whole = OPERATIONS[op]
+    assert meaning is not None
     args = [flag(a) if op in LOGIC else real(a) for a in operands]
     nodes = [a for a in args if isinstance(a, Node)]
+    spans: Any = [span(a) for a in operands] if whole or op in COMPARISONS else [None]
     if not nodes:
         with np.errstate(all="ignore"):
-            return numpy_function(op)(*args).item()
+            result = meaning(*args).item()
+        return integer(result) if whole and None not in spans else result
     if op in LOGIC and len(nodes) < len(args):
         known = args[0] if args[1] is nodes[0] else args[1]
         return known if known == (op == "logical_or") else nodes[0]
+    if op == "logical_not" and nodes[0].op == op:
+        return nodes[0].args[0]
     if op == "subtract" and args[0] is args[1]:
-        return 0.0  # the diagonal of a distance matrix must not reach a derivative
-    kind = "flag" if op in LOGIC or op in COMPARISONS else "real"
-    return nodes[0].graph.node(op, *args, kind=kind)
+        return 0.0 if None in spans else 0  # a distance matrix's diagonal must reach no derivative
+    if None in spans:
+        return nodes[0].graph.node(op, *args, kind=kind)
+    if op in COMPARISONS:
+        (least, most), (low, high) = spans
+        apart = most < low or high < least
+        if apart or (op in ("less", "less_equal") and meaning(most, low) == meaning(least, high)):
+            return bool(meaning(least, high))
+        return nodes[0].graph.node(op, *args, kind=kind)
+    ends = [(float(low), float(high), float(min(max(0, low), high))) for low, high in spans]
+    with np.errstate(all="ignore"):
+        corners = meaning(*np.transpose(list(itertools.product(*ends))))
+    within = (
+        ANY_INTEGER if np.isnan(corners).any() else (corners.min().item(), corners.max().item())
+    )
+    return nodes[0].graph.node(op, *args, span=within)
+
+
+def both(a: Value, b: Value) -> Value:
+    return flag(b) if a is True or a is b else flag(a) if b is True else apply("logical_and", a, b)
+
+
+def either(a: Value, b: Value) -> Value:
+    return flag(b) if a is False or a is b else apply("logical_or", a, b)
+
+
+def negation(a: Value) -> Value:
+    return apply("logical_not", a) if isinstance(a, Node) else not a
 
 
 def where(condition: Value, yes: Value, no: Value) -> Value:
     condition = flag(condition)
     if not isinstance(condition, Node):
         return yes if condition else no
-    if yes is no:
+    if same(yes, no):
         return yes
     if is_flag(yes) and is_flag(no):
-        return (condition & yes) | (~condition & no)
-    return condition.graph.node("where", condition, real(yes), real(no))
-
-
-def power(base: Value, exponent: Value) -> Value:
-    base, exponent = real(base), real(exponent)
-    if not isinstance(base, Node) or isinstance(exponent, Node):
-        return apply("power", base, exponent)
-    if not (2 * exponent).is_integer() or abs(exponent) > LARGEST_UNROLLED_POWER:
-        return apply("power", base, exponent)
-    if not exponent.is_integer():
-        return base.graph.node("half_power", base, detail=exponent)
-    if exponent in (0, 1):
-        return base if exponent else 1.0
-    if exponent % 2 == 0 and base.op == "sqrt" and _is_sum_of_squares(base.args[0]):
-        return power(base.args[0], exponent / 2)  # an even power of a distance needs no root
-    if exponent % 2 == 0 and base.op == "subtract":
-        first, second = base.args
-        if isinstance(first, Node) and isinstance(second, Node) and first.id > second.id:
-            base = second - first  # both halves of a distance matrix then share their work
-    return base.graph.node("whole_power", base, detail=int(exponent))
-
-
-def _is_sum_of_squares(value: Value) -> bool:
-    while isinstance(value, Node) and value.op == "add" and _is_sum_of_squares(value.args[1]):
-        value = value.args[0]
-    if not isinstance(value, Node):
-        return bool(value >= 0)
-    return (value.op == "whole_power" and value.detail % 2 == 0) or (
-        value.op == "multiply" and value.args[0] is value.args[1]
-    )
-
-
-class Table:
-    """Numbers that a kernel reads by position. They can change without a new compilation.
-
-    `reach` is the largest shift that `near` will be given.
-    """
-
-    def __init__(self, values: Any, reach: int = 0) -> None:
-        self.reach = reach
-        self.values = np.array(values, dtype=float).ravel()
-        self._hash = hash(self.values.tobytes())
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Table) and self.reach == other.reach
-        return same and self.values.tobytes() == other.values.tobytes()  # type: ignore[attr-defined]
-
-    def near(self, index: Value, shift: int = 0) -> Value:
-        """The entry at `index + shift`. An index out of range is moved in, so no read can stray."""
-        if isinstance(index, Node):
-            return index.graph.node("lookup", real(index), detail=(self, shift))
-        last = len(self.values) - 1 - self.reach
-        return float(self.values[int(np.clip(np.nan_to_num(index), 0, last)) + shift])
-
-    __getitem__ = near
+        yes, no = True if yes is condition else flag(yes), False if no is condition else flag(no)
+        if yes is True:
+            return either(condition, no)
+        if no is True:
+            return either(negation(condition), yes)
+        return either(both(condition, yes), both(negation(condition), no))
+    kind = "word" if isinstance(yes, Node) and yes.kind == "word" else "real"
+    operands = condition, real(yes), real(no)
+    return condition.graph.node("where", *operands, kind=kind, span=hull(yes, no))
 
 
 def ancestry(outputs: Iterable[Value], stop: Container[int] = ()) -> list[Node]:
-    """The nodes that `outputs` need, operands first, looking no further than the ids in `stop`."""
+    """The nodes that `outputs` need, operands first, looking no further than the ids in `stop`.
+
+    A loop counts as one node.
+    """
     order: list[Node] = []
     seen: set[int] = set()
     stack = [(value, False) for value in reversed(list(outputs))]

@@ -1,76 +1,99 @@
-"""Evaluate a graph with NumPy, to check a trace against the function that it came from.
+"""Evaluate a graph with NumPy, to check a trace against the function that it came from."""
 
-Draws are made up, as plain functions of one number for each random word. `Rehearsal` hands the
-function the same ones.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.arrays import Array, plain
-from tdmc._compiler.draws import Stream
-from tdmc._compiler.graph import Graph, Node, Value, ancestry, numpy_function
+from tdmc._compiler.flat import IDENTITIES
+from tdmc._compiler.graph import Array, Node, Value
+from tdmc._compiler.loops import Loop, needed
+from tdmc._compiler.operations import OPERATIONS
 
-# Each is possible and depends on every parameter. Its law does not matter.
-_DRAWS: dict[str, Callable[..., Any]] = {
-    "uniform": lambda u: u,
-    "exponential": lambda u: 2 * u,
-    "gamma_draw": lambda shape, u, *_: 2 * u * shape,
-    "poisson_draw": lambda mean, u, v, _: np.floor(2 * u * mean + v),
-    "binomial_draw": lambda n, p, u, *_: np.floor(n * p + u),
-}
+PATIENCE = 20_000  # operations in loops
 
 
-def made_up(words: Sequence[Node], first: int = 0) -> dict[int, float]:
-    """A number between 0 and 1 for each word from the `first` on, by its id."""
-    return {words[k].id: (k + 1) * 0.6180339887498949 % 1 for k in range(first, len(words))}
+class ImpatientError(Exception):
+    """The graph's loops would take too long here, or for ever."""
 
 
-def interpret(outputs: Array, inputs: Mapping[int, float]) -> tuple[Array, float]:
-    """The values of `outputs`, and the largest value met on the way, to scale a tolerance."""
-    known: dict[int, Any] = {}
+def meaning(node: Node, *args: Any) -> Any:
+    """What an operation on single numbers gives. The operands may be arrays of them."""
+    formula = OPERATIONS[node.op].meaning
+    assert formula is not None, "draws are made up before a graph is interpreted"
+    return formula(*args) if node.detail is None else formula(*args, node.detail)
 
-    def value(operand: Value) -> Any:
-        return known[operand.id] if isinstance(operand, Node) else operand
 
-    def evaluate(node: Node) -> Any:
-        if node.op == "item":  # of a normal pair
-            return 4 * value(node.args[0].args[node.detail]) - 2
-        args = [value(arg) for arg in node.args]
-        if node.op == "argument":
-            return args[0]
-        if node.op in ("whole_power", "half_power"):
-            return np.power(args[0], float(node.detail))
-        if node.op == "lookup":
-            return node.detail[0].near(float(args[0]), node.detail[1])
-        return (_DRAWS.get(node.op) or numpy_function(node.op))(*args)
+def _places(positions: Any, size: int) -> Any:
+    return np.fmin(np.fmax(positions, 0), size - 1).astype(int)
 
+
+class _Evaluation:
+    def __init__(self, outputs: Sequence[Value], inputs: Mapping[int, Any]) -> None:
+        self.known, self.left = dict(inputs), PATIENCE
+        self.needed = needed(outputs, inputs)
+        self.bodies: dict[Loop | None, list[Node]] = {}
+        for key, node in sorted(self.needed.items()):
+            if key not in inputs and node.op not in ("counter", "carried"):
+                self.bodies.setdefault(node.loop, []).append(node)
+        self.run(None)
+
+    def value(self, operand: Value) -> Any:
+        return self.known[operand.id] if isinstance(operand, Node) else operand
+
+    def run(self, loop: Loop | None) -> None:
+        for node in self.bodies.get(loop, ()):
+            found: Any = self.repeat(node.detail) if node.op == "loop" else self.evaluate(node)
+            self.known[node.id] = np.broadcast_to(found, node.size) if node.size > 1 else found
+
+    def evaluate(self, node: Node) -> Any:
+        args = [self.value(arg) for arg in node.args]
+        if node.op in OPERATIONS:
+            return meaning(node, *args)
+        if node.op == "item":
+            return args[0][node.detail]
+        if node.op == "table":
+            return node.detail.values
+        if node.op == "take":
+            return args[0][node.detail.values if node.size > 1 else node.detail.values[0]]
+        if node.op == "join":
+            return np.hstack(args)
+        if node.op == "load":
+            return args[0][_places(args[1], len(args[0]))]
+        if node.op == "store":
+            result = np.array(args[0], dtype=float)
+            positions, values, mask = np.broadcast_arrays(*map(np.atleast_1d, args[1:]))
+            result[_places(positions, node.size)[mask != 0]] = values[mask != 0]
+            return result
+        op, groups = node.detail  # of "reduce"
+        result = np.full(node.size, IDENTITIES[op])
+        getattr(np, op).at(
+            result, groups.values if groups else np.zeros(len(args[0]), int), args[0]
+        )
+        return result if node.size > 1 else result[0]
+
+    def repeat(self, loop: Loop) -> dict[int, Any]:
+        places = [k for k, node in enumerate(loop.carried) if node.id in self.needed]
+        values, count = {k: self.value(loop.first[k]) for k in places}, 0
+        cost = 1 + sum(1 + node.size // 1000 for node in self.bodies.get(loop, ()))
+        while count < self.value(loop.limit) and self.value(loop.alive):
+            self.known |= {loop.carried[k].id: value for k, value in values.items()}
+            self.known[loop.counter.id] = float(count)
+            if not self.value(loop.active):
+                break
+            if (left := self.left - cost) < 0:
+                raise ImpatientError
+            self.left, count = left, count + 1
+            self.run(loop)
+            values = {k: self.value(loop.following[k]) for k in places}
+        return values
+
+
+def interpret(outputs: Sequence[Value], inputs: Mapping[int, Any]) -> tuple[Array, float]:
+    """The values of `outputs` in a line, and the largest met on the way, to scale a tolerance."""
     with np.errstate(all="ignore"):
-        for node in ancestry(outputs.flat, inputs):
-            if node.kind != "tuple":
-                known[node.id] = inputs[node.id] if node.id in inputs else evaluate(node)
-    sizes = np.abs(np.array(list(known.values()), dtype=float))
-    result = np.array([value(output) for output in outputs.flat], dtype=float)
-    return result.reshape(outputs.shape), sizes[np.isfinite(sizes)].max(initial=0.0)
-
-
-class Rehearsal:
-    """Stands in for a NumPy Generator, and gives the draws that `interpret` makes up."""
-
-    def __init__(self) -> None:
-        graph = Graph()
-        self._stream = Stream([graph.node("input", kind="word", detail=k) for k in range(4)])
-        self._traced, self._real = self._stream.generator(), np.random.default_rng(0)
-        self._words: dict[int, float] = {}
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        def draw(*args: Any, **options: Any) -> Any:
-            like = getattr(self._real, name)(*args, **options)
-            nodes = plain(getattr(self._traced, name)(*args, **options))
-            self._words |= made_up(self._stream.words, len(self._words))
-            found = interpret(nodes, self._words)[0]
-            return found.astype(like.dtype) if isinstance(like, np.ndarray) else type(like)(found)
-
-        return draw
+        evaluation = _Evaluation(outputs, inputs)
+    met = [value for value in evaluation.known.values() if not isinstance(value, dict)]
+    sizes = np.abs(np.hstack([0.0, *met]))
+    results = np.hstack([evaluation.value(output) for output in outputs]).astype(float)
+    return results, sizes[np.isfinite(sizes)].max()

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from tdmc._compiler import Array, Node, Value
 from tdmc._errors import InputError, positive
-from tdmc._model import Model, Recording, State
+from tdmc._model import Model, ModelFunction, Params, Recording, State
+
+Bind = Callable[[ModelFunction], ModelFunction]  # gives a function the model's `params`
 
 
 class Dynamics(ABC):
@@ -38,12 +41,12 @@ class Dynamics(ABC):
     def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         """The state at time `end`, one step of length `dt` later."""
 
-    def _dtype(self, example: Array) -> np.dtype[Any]:
+    def _dtype(self, example: Array, bound: Bind) -> np.dtype[Any]:
         """The type of number that the model's functions see, given a starting state."""
         return np.dtype(float)
 
-    def _steps_per_tick(self, x: Array) -> float:
-        """About how many steps a walker at `x` takes while its clock goes up by 1."""
+    def _steps_per_tick(self, model: Model) -> float:
+        """About how many steps a walker at the start takes while its clock goes up by 1."""
         return 1.0
 
     def _whole(self, steps: float) -> float:
@@ -74,11 +77,11 @@ class Dynamics(ABC):
 
 
 class Process(Model):
-    def __init__(self, dynamics: Dynamics, start: Any) -> None:
+    def __init__(self, dynamics: Dynamics, start: Any, params: Params = None) -> None:
         if not isinstance(dynamics, Dynamics):
             raise InputError(
                 f"dynamics must be an SDE, Langevin, Markov, Jumps or adapter, not {dynamics!r}. "
                 "For a function step(x, rng), pass tdmc.Markov(step)."
             )
-        super().__init__(start, dynamics._dtype)
-        self.dynamics = dynamics
+        super().__init__(start, dynamics._dtype, params)
+        self.dynamics, self.usual_step = dynamics, dynamics.dt

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler import Array, Value, apply, entries, plain, real, symbolic, where
-from tdmc._dynamics.base import Dynamics
+from tdmc._compiler import Array, Value, apply, as_array, entries, real, where
+from tdmc._dynamics.base import Bind, Dynamics
 from tdmc._errors import InputError, positive
 from tdmc._model import (
     Function,
+    Model,
     ModelFunction,
     Recording,
     State,
@@ -46,7 +47,7 @@ class Jumps(Dynamics):
     def _settings(self) -> dict[str, Any]:
         return {"dynamics": "Jumps", "changes": {"digest": digest(self.changes)}}
 
-    def _dtype(self, example: Array) -> np.dtype[Any]:
+    def _dtype(self, example: Array, bound: Bind) -> np.dtype[Any]:
         row = self.changes[0]
         if row.shape != example.shape and not row.size == example.size == 1:
             raise InputError(
@@ -62,10 +63,13 @@ class Jumps(Dynamics):
     def _steps(self, name: str, span: float) -> float:
         return positive(name, span, or_zero=True)
 
-    def _steps_per_tick(self, x: Array) -> float:
+    def _steps_per_tick(self, model: Model) -> float:
+        x = model.example
         index = np.newaxis if self._rates.batched else ()
         with np.errstate(all="ignore"):
-            total = evaluate(self._rates, {"x": x[index], "t": np.zeros(())[index]}).sum()
+            total = evaluate(
+                model.bound(self._rates), {"x": x[index], "t": np.zeros(())[index]}
+            ).sum()
         return float(total) if 0 < total < math.inf else 1.0  # the first step reports a bad rate
 
     def _checked_rates(self, recording: Recording, state: State) -> list[Value]:
@@ -96,5 +100,5 @@ class Jumps(Dynamics):
             for component in np.flatnonzero(row):
                 chosen = (draw >= low) & (draw < high)
                 change[component] = where(chosen, float(row.flat[component]), change[component])
-        x = state.x + symbolic(plain(change).reshape(recording.model.shape))
+        x = state.x + np.reshape(as_array(change), recording.model.shape)
         return State(where(jumps, arrival, end), x)

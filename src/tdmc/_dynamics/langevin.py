@@ -45,7 +45,7 @@ class Langevin(Dynamics):
             raise InputError(f"masses must be positive, not {masses!r}.")
         if friction is not None:
             # The force that ends one step begins the next, if it depends on the position alone.
-            reusable = self._source.with_velocities().needs == ("x",)
+            reusable = set(self._source.with_velocities().needs) - {"params"} == {"x"}
             self._carries = ("x", "v", "force") if reusable else ("x", "v")
 
     def _settings(self) -> dict[str, Any]:
@@ -54,9 +54,7 @@ class Langevin(Dynamics):
 
     def _force(self, recording: Recording, state: State) -> Any:
         if self._derived:
-            force = -recording.derivatives(self._source, state, self._smooth_length(recording), 1)[
-                1
-            ]
+            force = -recording.derivatives(self._source, state, self._smooth_length(recording))[1]
         else:
             force = recording.call(self._source, state, recording.model.shape)
         who = f"The gradient of {self._source}" if self._derived else self._source

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler import Value, matmul
+from tdmc._compiler import Value
 from tdmc._dynamics.base import Dynamics
 from tdmc._model import Function, ModelFunction, Recording, State, all_finite, fault, finite_array
 
@@ -37,7 +37,7 @@ class SDE(Dynamics):
     def _noise(self, recording: Recording, diffusion: Any, root_dt: Value) -> Any:
         shape, found = recording.model.shape, np.shape(diffusion)
         if len(shape) == 1 and len(found) == 2 and found[0] == shape[0]:
-            return matmul(diffusion * root_dt, recording.rng.standard_normal(found[1]))
+            return (diffusion * root_dt) @ recording.rng.standard_normal(found[1])
         if np.size(diffusion) == 1:
             diffusion = np.ravel(diffusion)[0]
         elif len(found) != len(shape) or any(

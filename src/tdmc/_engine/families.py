@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
-from tdmc._compiler.emit import TILE
-from tdmc._compiler.kernel import NOTHING_SHARED, new_block, read, write
+from tdmc._compiler import NOTHING_SHARED, TILE, Array, new_block, read, write
 from tdmc._engine.jit import call, compiled, drive
 from tdmc._engine.pace import Pace, Report
 from tdmc._engine.problem import Problem

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler import Array
-from tdmc._compiler.kernel import read, write
+from tdmc._compiler import Array, read, write
 from tdmc._engine.families import contributions, runaway
 from tdmc._engine.problem import Problem
 from tdmc._engine.rows import FAMILY, FATE, IMPORTANCE

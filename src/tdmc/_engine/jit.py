@@ -11,11 +11,12 @@ from llvmlite import ir
 from numba.core import caching, compiler, serialize, types
 from numba.extending import intrinsic, overload
 
-from tdmc._compiler import Array, cache
-from tdmc._compiler.emit import TILE
+from tdmc._compiler import TILE, Array
+from tdmc._compiler.back import cache
+from tdmc._compiler.lanes import bits
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
-_SOURCES = (Path(__file__).parent, Path(cache.__file__).parent)
+_SOURCES = (Path(__file__).parent, Path(bits.__file__).parent)
 # Without its runtime Numba cannot allocate, and so spends no time counting references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -31,7 +32,7 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         self._folder = Path(function.__code__.co_filename).parent
 
     def _key(self, signature: Any, context: Any) -> str:
-        versions = numba.__version__, sys.version, cache.fingerprint(*_SOURCES, self._folder)
+        versions = numba.__version__, sys.version, TILE, cache.fingerprint(*_SOURCES, self._folder)
         return cache.name(self._name, str(signature), versions, context.codegen().magic_tuple())
 
     def load_overload(self, signature: Any, context: Any) -> Any:

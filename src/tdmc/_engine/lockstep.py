@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, vector_width
-from tdmc._compiler.emit import TILE
-from tdmc._compiler.kernel import ALL_VALID, NOTHING_SHARED, new_block, read, write
+from tdmc._compiler import (
+    ALL_VALID,
+    NOTHING_SHARED,
+    TILE,
+    Array,
+    new_block,
+    read,
+    vector_width,
+    write,
+)
 from tdmc._engine import resampling, rows
 from tdmc._engine.families import runaway
 from tdmc._engine.jit import call, compiled, drive

@@ -8,15 +8,26 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, apply, entries, plain, symbolic, where
-from tdmc._compiler.emit import TILE
-from tdmc._compiler.kernel import NOTHING_SHARED, new_block, read, row_input
+from tdmc._compiler import (
+    NOTHING_SHARED,
+    TILE,
+    Array,
+    Value,
+    apply,
+    leaves,
+    new_block,
+    pieces,
+    read,
+    row_input,
+    where,
+)
 from tdmc._dynamics.base import Process
+from tdmc._engine.reuse import compile_or_reuse
 from tdmc._engine.rows import EXCESS, FATE, IMPORTANCE, LOWEST_TICKET, STATE, STEP, STREAM, TICKET
 from tdmc._engine.rules import Branching
 from tdmc._engine.steering import Steering
 from tdmc._engine.walkers import start_families
-from tdmc._model import CheckedKernel, ModelFunction, Recording, State, digest
+from tdmc._model import CheckedKernel, ModelFunction, Recording, State, at_rows, digest
 
 # Walkers that keep their own time wait for one another at the end of each round.
 JUMPS_PER_ROUND, FEWEST_ROUNDS = 4, 100
@@ -53,16 +64,15 @@ class Walker:
         return row_input(self.recording.graph, row)
 
     def array(self, first_row: int, shape: tuple[int, ...]) -> Any:
-        nodes = [self.row(first_row + k) for k in range(math.prod(shape))]
-        return symbolic(plain(nodes).reshape(shape))
+        return leaves(self.recording.graph, row_input, first_row, shape)
 
     def kernel(self, rows: int, state: State, outputs: dict[int, Value]) -> CheckedKernel:
         """The kernel that stores a new state, the advanced stream and `outputs`."""
         arrays = [getattr(state, name) for name in self.model.dynamics._carries]
-        values = [value for array in arrays for value in entries(array)]
+        values = [value for array in arrays for value in pieces(array, self.recording.graph)]
         values += [state.t] * self.model.dynamics._keeps_time
         stream = dict(zip(STREAM, self.recording.stream.state, strict=True))
-        return self.recording.kernel(rows, dict(enumerate(values, STATE)) | outputs | stream)
+        return self.recording.kernel(rows, at_rows(STATE, values) | outputs | stream)
 
 
 class Problem:
@@ -86,7 +96,8 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, here or on another machine, compiles its own kernels."""
-        return {k: v for k, v in vars(self).items() if not isinstance(v, CheckedKernel | Readout)}
+        built = CheckedKernel | Readout
+        return {k: v for k, v in vars(self).items() if not isinstance(v, built) and k != "native"}
 
     def identity(self) -> list[Any]:
         """The numbers that tell this problem from the others of one run."""
@@ -100,7 +111,7 @@ class Problem:
         assert self.steps is not None
         if not self.model.dynamics._keeps_time or not self.steps:
             return int(self.steps)
-        jumps = self.steps * self.model.dynamics._steps_per_tick(self.model.example)
+        jumps = self.steps * self.model.dynamics._steps_per_tick(self.model)
         return math.ceil(max(jumps / JUMPS_PER_ROUND, FEWEST_ROUNDS))
 
     @property
@@ -209,7 +220,7 @@ class Problem:
             # Steering a walker that has ended would only add noise.
             outputs[IMPORTANCE] = where(moving, importance, walker.importance)
             gain = gain + (outputs[IMPORTANCE] - walker.importance)
-        recording.graph.milestones += [entries(state.x), [gain]]
+        recording.graph.milestones += [pieces(state.x), [gain]]
         if self.controlled:
             outputs[EXCESS] = where(lost, -math.inf, walker.excess + gain)
         else:
@@ -245,11 +256,22 @@ class Problem:
     def scores(self) -> "Readout":
         return Readout(self, self.score)
 
+    def build(self) -> None:
+        self.native = all(
+            k.native for k in (self.start_kernel, self.step_kernel, self.scores.kernel)
+        )
+
     def compile(self) -> int:
         """Build every kernel now, on this thread. Gives the number of scores."""
-        with np.errstate(all="ignore"):  # bad numbers are reported when a walker meets them
-            kernels = self.start_kernel, self.step_kernel, self.scores.kernel
-        self.native = all(kernel.native for kernel in kernels)
+        if "native" not in vars(self):
+            if self.controlled and self.steps:
+                _ = self.rounds  # a part of the fingerprint, since the step kernel may hold it
+            with np.errstate(all="ignore"):  # bad numbers are reported when a walker meets them
+                compile_or_reuse(self)
+        return self.score_count
+
+    @property
+    def score_count(self) -> int:
         return self.scores.width
 
     def begin(
@@ -277,8 +299,8 @@ class Readout:
 
     def __init__(self, problem: Problem, numbers: Callable[[Walker], list[Value]]) -> None:
         walker, self._rows = Walker(problem.model), problem.rows
-        outputs = dict(enumerate(numbers(walker), self._rows))
-        self.width = len(outputs)
+        outputs = at_rows(self._rows, numbers(walker))
+        self.width = sum(getattr(value, "size", 1) for value in outputs.values())
         self.kernel = walker.recording.kernel(self._rows + self.width, outputs)
 
     def __call__(self, block: Array, count: int) -> Array:

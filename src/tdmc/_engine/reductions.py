@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from tdmc._compiler.emit import TILE
+from tdmc._compiler import TILE
 
 _INT, _VECTOR = ir.IntType(64), ir.VectorType(ir.DoubleType(), TILE)
 Combine = Callable[[Any, Any, Any], Any]  # (builder, a, b)

@@ -6,10 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdmc._compiler import Array, Graph
-from tdmc._compiler.draws import Stream
-from tdmc._compiler.emit import TILE
-from tdmc._compiler.kernel import Kernel, row_input, shared_input
+from tdmc._compiler import TILE, Array, Graph, Kernel, Stream, row_input, shared_input
 from tdmc._engine.jit import call, compiled, inlined
 from tdmc._engine.reductions import extremes, moment_sums, weight_sums
 from tdmc._engine.rows import EXCESS, FATE, LOWEST_TICKET, STATE, STREAM, TICKET, WEIGHT
@@ -60,7 +57,7 @@ def _weighing(walkers: int) -> Kernel:
 
 def _branching(branching: Branching, walkers: int) -> Kernel:
     graph = Graph()
-    stream = Stream([row_input(graph, row, "word") for row in STREAM])
+    stream = Stream(graph, [row_input(graph, row, "word") for row in STREAM])
     growth = row_input(graph, WEIGHT) * shared_input(graph, 0)
     rule = Branching() if branching.rule == "systematic" else branching
     results = rule._apply(growth, row_input(graph, TICKET), stream.generator())

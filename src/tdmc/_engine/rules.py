@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Value, where
-from tdmc._compiler.draws import Generator
+from tdmc._compiler import Generator, Value, where
 from tdmc._errors import InputError, positive, whole
 
 Count = Callable[[Value], Value]  # draws a whole number with a given mean

@@ -1,7 +1,7 @@
 """How walkers are started, copied and removed. Both schedules share this.
 
-Walkers fill the front of a block (see `_compiler/emit.py`). A kernel leaves each one's fate in a
-row; `survey` and `reproduce` then carry the fates out.
+Walkers fill the front of a block (see `_compiler/back/modules.py`). A kernel leaves each one's
+fate in a row; `survey` and `reproduce` then carry the fates out.
 """
 
 from typing import Any
@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from tdmc._compiler import Array, bits
-from tdmc._compiler.emit import TILE
-from tdmc._compiler.kernel import new_block
+from tdmc._compiler import TILE, Array, new_block
+from tdmc._compiler.lanes import bits
 from tdmc._engine.jit import compiled, inlined, lanes_other_than_one
 from tdmc._engine.rows import FAMILY, FATE, LOWEST_TICKET, STREAM, TICKET
 

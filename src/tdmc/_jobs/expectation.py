@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, ancestry, entries
-from tdmc._compiler.trace import DISCONTINUOUS
+from tdmc._compiler import Array, Value, pieces
+from tdmc._compiler.loops import DISCONTINUOUS, needed
 from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine import genealogy
 from tdmc._engine.families import MAX_POPULATION
@@ -15,7 +15,7 @@ from tdmc._engine.lockstep import TICKET_BIAS, Population
 from tdmc._engine.problem import Problem, Walker
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError, PopulationError, whole
-from tdmc._model import Function, ModelFunction
+from tdmc._model import Function, ModelFunction, Params
 from tdmc._run import Options, Plan, Run, Seed, replica_count, run_families, run_segments
 from tdmc._statistics import FEW_FAMILIES, Estimate, Path, distrust, ratio, summarise
 from tdmc._storage import Entry, FilePath
@@ -38,8 +38,8 @@ class Average(Problem):
         values = recording.call(self.observable, state, None)
         recording.require_finite(values, self.observable, state, "Give it a finite value there")
         self.shape = np.shape(values)
-        self.jumps = any(node.op in DISCONTINUOUS for node in ancestry(entries(values)))
-        return entries(values)
+        self.jumps = any(node.op in DISCONTINUOUS for node in needed(pieces(values)).values())
+        return pieces(values, recording.graph)
 
     def shaped(self, columns: Array) -> Any:
         return columns.reshape(self.shape) if self.shape else float(columns[0])
@@ -56,6 +56,7 @@ def expectation(
     walkers: int = 10_000,
     normalize: bool = False,
     replicas: int | None = None,
+    params: Params = None,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
@@ -72,7 +73,7 @@ def expectation(
     With `normalize=True` the result is divided by the mean weight, and the population is held near
     `walkers`. It is then split into independent `replicas`, whose spread gives the error bar.
     """
-    model, walkers = Process(dynamics, start), whole("walkers", walkers)
+    model, walkers = Process(dynamics, start, params), whole("walkers", walkers)
     rule = as_branching(branching, controlled=normalize)
     problem = Average(model, observable, log_weight, horizon, rule)
     problem.controlled = normalize
@@ -194,6 +195,7 @@ def family(
     horizon: float,
     log_weight: Function | None = None,
     log_importance: Function | None = None,
+    params: Params = None,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
@@ -203,6 +205,6 @@ def family(
     A path's weight is what it would add to `expectation` of 1, so 0 if it died on the way.
     """
     rule = as_branching(branching, controlled=False)
-    problem = Average(Process(dynamics, start), lambda x: 1.0, log_weight, horizon, rule)
+    problem = Average(Process(dynamics, start, params), lambda x: 1.0, log_weight, horizon, rule)
     run = Run(problem.model, Options(max_population, rng))
     return tuple(genealogy.branches(problem.steered_by(log_importance), run.key(), run.limit))

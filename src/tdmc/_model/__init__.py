@@ -1,7 +1,8 @@
 """A user's functions: bound to their arguments, checked, and recorded into kernels."""
 
 from tdmc._model.arguments import finite_array, per_row
-from tdmc._model.checks import NOT_FINITE, CheckedKernel, all_finite
+from tdmc._model.checks import NOT_FINITE, CheckedKernel, all_finite, at_rows
+from tdmc._model.fingerprint import fingerprint
 from tdmc._model.function import (
     Batched,
     Function,
@@ -15,5 +16,6 @@ from tdmc._model.function import (
 )
 from tdmc._model.identity import digest
 from tdmc._model.model import Model, State, attempt
+from tdmc._model.parameters import Params
 from tdmc._model.recording import Recording
 from tdmc._model.slow_path import Shape, evaluate, fits, reseed

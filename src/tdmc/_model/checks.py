@@ -1,17 +1,18 @@
 """Report a bad value, such as a drift that is nan, with its function, time and state."""
 
+import copy
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import RULES, Array, Value, entries, fold, total
-from tdmc._compiler.emit import TILE
-from tdmc._compiler.kernel import Kernel, new_block, read
+from tdmc._compiler import TILE, Array, Kernel, Value, as_array, both, flat, new_block, pieces, read
+from tdmc._compiler.back import interrupts
 from tdmc._errors import ModelError
-from tdmc._model.function import fault
+from tdmc._model.function import fault, place
 from tdmc._model.model import Model, State
 
 NOT_FINITE = "gave nan or an infinite value"
@@ -25,10 +26,19 @@ class Check:
     state: State
     cure: str
     enforced: bool  # if not, it only explains why a later check failed
+    error: BaseException | None = None  # what Python would have raised
+    rerun: tuple[Callable[[Array], Any], list[Any]] | None = None  # what raises it in earnest
 
 
 def all_finite(values: Any) -> Value:
-    return abs(total(entries(values))) < math.inf
+    return abs(np.sum(as_array(values))) < math.inf
+
+
+def at_rows(first: int, values: Iterable[Value]) -> dict[int, Value]:
+    """Some pieces, by the row at which each begins."""
+    values = list(values)
+    rows = itertools.accumulate((getattr(value, "size", 1) for value in values), initial=first)
+    return dict(zip(rows, values, strict=False))
 
 
 class CheckedKernel(Kernel):
@@ -39,31 +49,50 @@ class CheckedKernel(Kernel):
     ) -> None:
         self.checks, self.model = checks, model
         enforced = [check.holds for check in checks if check.enforced]
-        super().__init__(
-            rows, outputs, fold(RULES["logical_and"], [True, *enforced]), model.walkers
-        )
+        super().__init__(rows, outputs, flat.fold(both, [True, *enforced]), model.walkers)
+        self.use(model)
+
+    def use(self, model: Model) -> None:
+        self.model = model
+        if model.parameters is not None:
+            self.set_parameters(model.parameters.line)
 
     def run(self, block: Array, count: int, *shared: Array) -> None:
         culprit = self(block, 0, count, *shared)
         if culprit >= 0:
             raise self.explain(block, culprit, *shared)
 
-    def explain(self, block: Array, walker: int, *shared: Array) -> ModelError:
+    def explain(self, block: Array, walker: int, *shared: Array) -> BaseException:
         """Replay one walker's step with every check in view, and report the first that fails."""
+        interrupts.raise_any()
         rows = block.shape[1]
 
         def replay(values: Sequence[Value]) -> Array:
-            alone = new_block(1, rows + len(values))
+            size = sum(getattr(value, "size", 1) for value in values)
+            alone = new_block(1, rows + size)
             alone[0, :rows, 0] = block[walker // TILE, :, walker % TILE]
-            Kernel(alone.shape[1], dict(enumerate(values, rows)))(alone, 0, 1, *shared)
+            if (
+                CheckedKernel(self.model, [], rows + size, at_rows(rows, values))(
+                    alone, 0, 1, *shared
+                )
+                >= 0
+            ):
+                interrupts.raise_any()
+                raise MemoryError("There is no room for the arrays of the model's functions.")
             return np.asarray(read(alone, slice(rows, None), 1)[0])
 
         verdicts = replay([check.holds for check in self.checks])
         if verdicts.all():
             return ModelError("A batched function gave nan or an infinite value, but not twice.")
-        check = self.checks[int(np.argmin(verdicts))]
-        if check.state.x is None:
-            return fault(check.who, check.problem, 0.0, None, check.cure)
-        time, *x = replay([check.state.t, *entries(check.state.x)])
-        state = np.reshape(x, self.model.shape)
-        return fault(check.who, check.problem, time, state, check.cure)
+        check, time, state = self.checks[int(np.argmin(verdicts))], 0.0, None
+        if check.state.x is not None:
+            found = replay([check.state.t, *pieces(check.state.x)])
+            time, state = found[0], found[1:].reshape(self.model.shape)
+        if check.problem.startswith("raised") and check.rerun is not None:
+            function, table = check.rerun
+            function(replay([part if flat.is_node(part) else part[0] for part in table])[None])
+        if check.error is None or isinstance(check.error, IndexError | ArithmeticError):
+            return fault(check.who, check.problem, time, state, check.cure)
+        error = copy.copy(check.error)
+        error.add_note(f"{check.who} {check.problem} {place(time, state)}.")
+        return error

@@ -17,6 +17,7 @@ from tdmc._errors import InputError, ModelError
 Function = Callable[..., Any]
 Functions = Mapping[str, Function] | None
 OPTIONAL = ("t", "v", "inputs")  # given to a function that names them
+YIELDING = ("params", "dt")  # the same, but a default stands unless there is something to give
 
 
 class Batched:
@@ -45,6 +46,7 @@ class ModelFunction:
     """Calls `function` with `parameters` in order, and with `t` and `v` if it names them."""
 
     def __init__(self, name: str, function: Any, parameters: tuple[str, ...] = ("x",)) -> None:
+        self.params: Mapping[str, Any] | None = None  # for a call whose inputs have none
         self.name, self.parameters, self._problem = name, parameters, ""
         self.gives_state = "rng" in parameters  # as a step or a start does
         self.batched = isinstance(function, Batched)
@@ -52,6 +54,19 @@ class ModelFunction:
         if not callable(function):
             raise InputError(f"{name} must be a function {self.usage}, not {function!r}.")
         self._bind(velocities=False)
+
+    def given(
+        self, params: Mapping[str, Any] | None, *, velocities: bool = False
+    ) -> "ModelFunction":
+        twin = copy.copy(self)
+        twin.params = params
+        if velocities or params is not None:
+            twin._bind(velocities=velocities)
+        if "params" in twin.needs and params is None:
+            raise InputError(
+                f"{self} has a parameter named params, but none were given. Pass params={{...}}."
+            )
+        return twin
 
     def with_velocities(self) -> "ModelFunction":
         twin = copy.copy(self)
@@ -75,7 +90,7 @@ class ModelFunction:
         if self._problem:
             raise InputError(
                 f"{self} cannot be called as {self.usage}: {self._problem}. Besides those, it may "
-                "take the time as `t` and the velocities as `v`."
+                "take the time as `t`, the velocities as `v`, and `params`."
             )
         self.needs = (*self._positional, *self._named)
 
@@ -84,6 +99,28 @@ class ModelFunction:
         variadic = any(p.kind == p.VAR_POSITIONAL for p in declared.values())
         fixed = getattr(self.function, "keywords", ())  # by functools.partial
         extras = [name for name in OPTIONAL if name in declared and name not in fixed]
+        bare = {
+            name
+            for name, p in declared.items()
+            if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        }
+        offered = {
+            "params": "params" in bare or self.params is not None,
+            "dt": "dt" in bare and self.name == "step",
+        }
+        extras += [
+            name for name in YIELDING if name in declared and offered[name] and name not in fixed
+        ]
+        for name in YIELDING:  # `lambda params: -params` calls its state so
+            if (
+                name in extras
+                and name in slots
+                and len(set(slots) - set(extras)) < len(self.parameters)
+            ):
+                stands_in = (
+                    "t" not in slots and not variadic and (name == "dt" or self.params is None)
+                )
+                extras = [extra for extra in extras if extra != name or not stands_in]
         short = len(set(slots) - set(extras)) < len(self.parameters) and not variadic
         if short and "inputs" in slots and "inputs" in extras:
             extras.remove("inputs")  # as a network's `forward(inputs)` calls its state
@@ -110,6 +147,7 @@ class ModelFunction:
         self._named = [name for name in extras if name not in self._positional]
 
     def __call__(self, inputs: Mapping[str, Any], stand_in: Any = None) -> Any:
+        inputs = {"params": self.params, **inputs}
         args = [inputs[name] for name in self._positional]
         function = self.function if stand_in is None else stand_in
         return function(*args, **{name: inputs[name] for name in self._named})
@@ -146,7 +184,12 @@ def place(time: Any, state: Any) -> str:
     return f"{when} in state {' '.join(text.split())}"
 
 
+class OutOfRangeError(ModelError, IndexError):
+    """An index that a walker worked out lies outside its array."""
+
+
 def fault(who: object, problem: str, time: Any, state: Any, cure: str) -> ModelError:
-    error = ModelError(f"{who} {problem} {place(time, state)}. {cure}.")
+    kind = OutOfRangeError if problem.startswith("used an index") else ModelError
+    error = kind(f"{who} {problem} {place(time, state)}. {cure}.")
     error.time, error.state = float(time), state
     return error

@@ -26,10 +26,16 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._compiler.constructors import global_names
 
 MOST_VALUES = 16  # of each result
 DEPTH, MOST_NUMBERS = 5, 100_000  # how far to look from a function
+
+
+def global_names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from global_names(constant)
 
 
 def digest(*arrays: Any) -> str:
@@ -53,7 +59,7 @@ def _operands(code: CodeType, *opnames: str) -> Iterator[Any]:
             yield instruction.argval
 
 
-def _is_users(thing: Any) -> bool:
+def is_users(thing: Any) -> bool:
     """Not a library's, whose numbers change with its version and as it works."""
     module = thing if isinstance(thing, ModuleType) else sys.modules.get(thing.__module__)
     if module is None or module.__name__ == "__main__":
@@ -79,11 +85,11 @@ def _parts(thing: Any) -> dict[str, Any]:
     if isinstance(thing, MethodType):
         return {"func": thing.__func__, "self": thing.__self__}
     if isinstance(thing, FunctionType):
-        return _parts_of_function(thing) if _is_users(thing) else {}
+        return _parts_of_function(thing) if is_users(thing) else {}
     if isinstance(thing, property):
         return {"func": thing.fget}
     kind = thing if isinstance(thing, type) else type(thing)
-    owners = [owner for owner in reversed(kind.__mro__) if _is_users(owner)]
+    owners = [owner for owner in reversed(kind.__mro__) if is_users(owner)]
     if not owners:
         return _numbers_of_table(thing)
     held = {
@@ -111,7 +117,7 @@ def _parts_of_function(function: FunctionType) -> dict[str, Any]:
     parts = {name: function.__globals__.get(name) for name in _operands(code, "LOAD_GLOBAL")}
     parts |= {name: cell.cell_contents for name, cell in zip(code.co_freevars, cells, strict=True)}
     for name, module in list(parts.items()):
-        if isinstance(module, ModuleType) and _is_users(module):
+        if isinstance(module, ModuleType) and is_users(module):
             parts[name] = {key: vars(module).get(key) for key in global_names(code)}
     constants = _operands(code, "LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST")
     parts |= {f"={value!r}": value for value in constants if isinstance(value, int | float | tuple)}

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.constructors import global_names
+from tdmc._model.identity import global_names
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _LIBRARIES = ("builtins", "numpy", "scipy", "tdmc")
@@ -75,12 +75,12 @@ def moves_a_generator(function: Any, run: Callable[[], object]) -> bool:
 def asks_for_entropy(run: Callable[[], object]) -> bool:
     """Whether `run` makes a generator without a seed, which then asks the system for one."""
     asked: list[str] = []
-    if sys.getprofile() is not None:
-        return False  # a profiler is at work, and must be left alone
+    if sys.gettrace() is not None:
+        return False  # a debugger is at work, and must be left alone
     wanted = random.SystemRandom.getrandbits.__code__
-    sys.setprofile(lambda frame, event, _: asked.append(event) if frame.f_code is wanted else None)
+    sys.settrace(lambda frame, event, _: asked.append(event) if frame.f_code is wanted else None)
     try:
         run()
     finally:
-        sys.setprofile(None)
+        sys.settrace(None)
     return bool(asked)

@@ -2,11 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
-from tdmc._compiler import Graph, Value, apply, flag, is_flag, plain, real, symbolic
-from tdmc._compiler.draws import Generator, Stream
-from tdmc._compiler.kernel import row_input
+from tdmc._compiler import (
+    Array,
+    Generator,
+    Graph,
+    Stream,
+    Value,
+    apply,
+    both,
+    flag,
+    is_flag,
+    real,
+    row_input,
+)
 from tdmc._model.call import Call
 from tdmc._model.checks import NOT_FINITE, Check, CheckedKernel, all_finite
 from tdmc._model.function import ModelFunction
@@ -17,7 +28,9 @@ from tdmc._model.slow_path import Shape
 class Recording:
     def __init__(self, model: Model, stream_rows: Sequence[int]) -> None:
         self.model, self.graph = model, Graph()
-        self.stream = Stream([row_input(self.graph, row, "word") for row in stream_rows])
+        self.stream = Stream(
+            self.graph, [row_input(self.graph, row, "word") for row in stream_rows]
+        )
         self.checks: list[Check] = []
         self.inputs: Any = None  # the known inputs of a filter, as nodes
 
@@ -33,15 +46,21 @@ class Recording:
         """Blame `who` if this fails, and so does a later check. It costs nothing."""
         self.checks.append(Check(flag(holds), who, problem, state, cure, enforced=False))
 
-    def _prepare(self, function: ModelFunction, state: State, more: Mapping[str, Any]) -> Call:
+    def _prepare(
+        self, function: ModelFunction, state: State, wanted: Value, more: Mapping[str, Any]
+    ) -> Call:
         self.graph.requirements.clear()
+        self.graph.alive = reduce(both, (c.holds for c in self.checks if c.enforced), flag(wanted))
         inputs = {"x": state.x, **more, "v": state.v, "t": state.t, "inputs": self.inputs}
         return Call(self.model, self.stream, function, inputs)
 
-    def _require(self, function: ModelFunction, state: State, wanted: Value) -> None:
-        for holds, problem in self.graph.requirements:
+    def _require(self, call: Call, state: State, wanted: Value) -> None:
+        cure = "Keep its arguments in their valid range"
+        for holds, problem, error in self.graph.requirements:
             holds = apply("logical_or", holds, apply("logical_not", wanted))
-            self.check(holds, function, problem, state, "Keep its arguments in their valid range")
+            self.checks.append(
+                Check(holds, call.function, problem, state, cure, True, error, call.rerun)
+            )
 
     def call(
         self,
@@ -52,15 +71,19 @@ class Recording:
         **more: Any,
     ) -> Any:
         """The function's result at `state`: a scalar, or an array of `shape` (any, if None)."""
-        result = self._prepare(function, state, more).value(shape, wanted)
-        self._require(function, state, wanted)
-        return symbolic(result)
+        call = self._prepare(function, state, wanted, more)
+        result = call.value(shape, wanted)
+        self._require(call, state, wanted)
+        return result
 
-    def derivatives(self, function: ModelFunction, state: State, scale: float, order: int) -> Any:
-        """The value, the gradient and, for order 2, the diagonal of the Hessian."""
-        found = self._prepare(function, state, {}).derivatives(scale, order)
-        self._require(function, state, True)
-        return [symbolic(plain(part)) for part in found]
+    def derivatives(
+        self, function: ModelFunction, state: State, scale: float, weights: Array | None = None
+    ) -> Any:
+        """The value, the gradient and, given `weights`, the weighted sum of second derivatives."""
+        call = self._prepare(function, state, True, {})
+        found = call.derivatives(scale, weights)
+        self._require(call, state, True)
+        return found
 
     def event(self, function: ModelFunction, state: State) -> Value:
         """Whether the state is in the set that `function` describes."""

@@ -1,5 +1,6 @@
 """Call a function that was not traced: walker by walker, or all at once if it is batched."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._compiler.interpreter import Rehearsal
+from tdmc._compiler.front.draws import Rehearsal
 from tdmc._errors import Error
 from tdmc._model.arguments import refuse_units
 from tdmc._model.function import ModelFunction, fault, place
@@ -60,11 +61,19 @@ class SlowCall:
     """Maps a table of arguments to a table of results, with a line for each walker.
 
     The columns are: whether the result is wanted, each input in `shapes`, and three random words.
+    The numbers of `params` count as one input.
     """
 
     def __init__(
-        self, function: ModelFunction, shapes: Shapes, states: list[str], dtype: Any, result: Shape
+        self,
+        function: ModelFunction,
+        shapes: Shapes,
+        states: list[str],
+        dtype: Any,
+        result: Shape,
+        parameters: Any,
     ) -> None:
+        self.parameters = parameters
         self.function, self.shapes, self.states, self.dtype = function, shapes, states, dtype
         self._needs_dtype = dtype.kind == "b"
         self.result_shape = result
@@ -96,6 +105,15 @@ class SlowCall:
         Integers would wrap round, and truncate what is stored among them, without a word.
         """
         run = self._all_at_once if self.function.batched else self._one_by_one
+        if "params" in inputs:  # they are the same for all
+            function = self.function.given(
+                self.parameters.unpacked(inputs["params"][0]), velocities="v" in self.shapes
+            )
+            twin = copy.copy(self)
+            twin.function = function
+            found = twin.call({k: v for k, v in inputs.items() if k != "params"}, seeds, shape)
+            self._needs_dtype = twin._needs_dtype
+            return found
         if not self._needs_dtype:
             try:
                 return run({name: a.astype(float) for name, a in inputs.items()}, seeds, shape)
@@ -136,6 +154,11 @@ class SlowCall:
         return np.asarray(result.reshape(len(seeds), *shape).copy())
 
 
+def step_lengths(x: Any, scale: float, order: int, precision: float) -> Any:
+    steps = precision ** (1 / (2 + order)) * np.maximum(scale, 1e-3 * np.abs(x))
+    return (x + steps) - x
+
+
 class SlowDerivatives(SlowCall):
     """A scalar function's derivatives by central differences, after its value (0 for order 1).
 
@@ -147,8 +170,7 @@ class SlowDerivatives(SlowCall):
 
     def values(self, inputs: Inputs, seeds: Array) -> Array:
         x = inputs["x"].reshape(len(seeds), -1)
-        steps = self.precision ** (1 / (2 + self.order)) * np.maximum(self.scale, 1e-3 * np.abs(x))
-        steps = (x + steps) - x
+        steps = step_lengths(x, self.scale, self.order, self.precision)
 
         def shifted(shift: Array) -> Array:
             moved = (x + shift).reshape(inputs["x"].shape)

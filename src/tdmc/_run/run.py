@@ -85,9 +85,12 @@ class Run:
         }
         identity |= {f"branching {k}": v for k, v in asdict(problem.branching).items()}
         identity |= {"rng": {"entropy": self.entropy}}
-        if model.start is None:
-            few = start.size <= 8
-            identity["start"] = start.astype(float).tolist() if few else {"digest": digest(start)}
+        arrays = {"start": start} if model.start is None else {}
+        for name, array in (
+            arrays | (model.parameters.settings() if model.parameters else {})
+        ).items():
+            few = array.size <= 8 and np.isfinite(array).all()
+            identity[name] = array.astype(float).tolist() if few else {"digest": digest(array)}
         self._identity, self.settings = identity, identity | extendable | {"seed": self.seed}
         if self.checkpoint.path is not None:
             self.checkpoint.claim(self.notes)
@@ -96,7 +99,7 @@ class Run:
     @cached_property
     def notes(self) -> dict[str, Any]:
         """What a checkpoint keeps of the call. It takes some calls of the user's functions."""
-        functions = {name: identify() for name, identify in self.model.identify.items()}
+        functions = {name: probe.identity() for name, probe in self.model.probes.items()}
         return {"identity": self._identity | functions, "settings": self.settings}
 
     def __enter__(self) -> Self:
@@ -117,7 +120,9 @@ class Run:
         return twin
 
     def finish(self, result: Finished) -> Finished:
-        self._result = result = replace(result, settings=self.settings)
+        self._result = result = replace(
+            result, settings=self.settings | {"compilation": self.model.verdicts.report()}
+        )
         return result
 
     def _status(self) -> dict[str, Any]:

@@ -7,9 +7,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import takewhile
 from typing import Any
 
-from tdmc._compiler import Array
-from tdmc._compiler.emit import TILE
-from tdmc._compiler.kernel import Kernel
+from tdmc._compiler import TILE, Array, Kernel
+from tdmc._compiler.back.interrupts import thread_pool
 from tdmc._engine.pace import Report
 from tdmc._errors import whole
 
@@ -57,7 +56,7 @@ def run_on_threads(
             raise _AbandonedError
         heard(amount, steps)
 
-    with ThreadPoolExecutor(workers) as pool:
+    with thread_pool(workers) as pool:
         try:
             yield from as_they_end(
                 lambda task: pool.submit(task, problem, report), tasks, 2 * workers

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, entries, total
+from tdmc._compiler import Array, Value
 from tdmc._engine.problem import Problem, Readout, Walker
 from tdmc._model import Function, ModelFunction, State
 from tdmc._steering.margins import record_margins
@@ -35,10 +35,10 @@ def describe(
         features["mean of x"] = np.mean(x)
         features["spread of x"] = np.sum(np.var(x, axis=0))  # of atoms, their radius of gyration
     for name, array in (("x", x), ("v", state.v)):
-        values = [] if array is None else entries(array)
+        values = np.ravel([] if array is None else array)
         size = -(-2 * len(values) // MOST_COMPONENTS) if len(values) > MOST_COMPONENTS else 1
         for first in range(0, len(values), size):
-            features[f"{name} {first}"] = total(values[first : first + size])
+            features[f"{name} {first}"] = np.sum(values[first : first + size])
     return features
 
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import COMPARISONS, Node, Value, ancestry, entries, plain, real, total, where
+from tdmc._compiler import COMPARISONS, Node, Value, ancestry, flat, pieces, real, total, where
 from tdmc._compiler.interpreter import interpret
+from tdmc._compiler.loops import substitute
 from tdmc._dynamics.base import Process
 from tdmc._engine.problem import Walker
 from tdmc._model import ModelFunction, Recording, State
@@ -21,7 +22,7 @@ def record_margins(
     """The margin of each set whose function can be traced."""
     margins, checks = {}, len(recording.checks)
     for name, function in sets.items():
-        if function.batched or recording.model.verdict(function) is False:
+        if not recording.model.verdicts.may_trace(function):
             continue
         if (found := margin(recording.event(function, state))) is not None:
             margins[name] = found
@@ -41,17 +42,23 @@ def margins_at(
         if state.v is None or "v" not in f.with_velocities().needs
     }
     margins = record_margins(walker.recording, sets, state)
-    given = zip([*entries(state.x), state.t], map(real, [*entries(x), t]), strict=True)
-    known = {node.id: value for node, value in given}
-    graphs = [value.graph for value in known.values() if isinstance(value, Node)]
-    if not graphs:
-        return {name: interpret(plain(found), known)[0].item() for name, found in margins.items()}
-    known = {k: graphs[0].node("argument", value) for k, value in known.items()}
-    for node in ancestry(margins.values(), set(known)):
-        if node.id not in known:
-            args = (known[arg.id] if isinstance(arg, Node) else arg for arg in node.args)
-            known[node.id] = graphs[0].node(node.op, *args, kind=node.kind, detail=node.detail)
-    return {name: known[found.id] for name, found in margins.items()}
+    graph = flat.graph_of(*pieces(x), t)
+    lines = (
+        [np.ravel(x) * 1.0]
+        if graph is None and flat.is_node(pieces(state.x)[0])
+        else pieces(x, graph)
+    )
+    known = {
+        node.id: value for node, value in zip([*pieces(state.x), state.t], [*lines, t], strict=True)
+    }
+    for node in ancestry(margins.values(), known):
+        if node.op == "parameter" and model.parameters is not None:
+            line = model.parameters.line[node.detail :][: node.size]
+            known[node.id] = line.squeeze()[()] if graph is None else flat.as_node(graph, line)
+    if graph is None:
+        return {name: interpret([found], known)[0].item() for name, found in margins.items()}
+    known = {k: graph.node("argument", real(value), detail=k) for k, value in known.items()}
+    return dict(zip(margins, substitute(graph, list(margins.values()), known), strict=True))
 
 
 def margin(inside: Value) -> Value | None:
@@ -79,7 +86,13 @@ def margin(inside: Value) -> Value | None:
             margins[node.id] = _both(*parts)
         elif node.op == "logical_or" and len(parts) == 2:
             margins[node.id] = -_both(-parts[0], -parts[1])
-        elif parts:
+        elif node.op == "reduce" and parts:
+            margins[node.id] = _of_all(
+                node, parts[0] * (1.0 if node.detail[0] == "logical_and" else -1.0), known[0]
+            )
+        elif node.op == "take" and parts:
+            margins[node.id] = flat.taken(parts[0], node.detail.values)
+        elif parts and getattr(parts[0], "size", 1) == node.size and node.op != "loop":
             margins[node.id] = parts[0]
     found = margins.get(inside.id)
     return None if found is None else where(abs(found) < math.inf, found, 0.0)
@@ -95,6 +108,22 @@ def _of_comparison(node: Node) -> Value:
         fixed = isinstance(left, float) or isinstance(right, float)
         return _of_count(left, right, strict=node.op == "less") if fixed else right - left
     return abs(right - left) * (-1.0 if node.op == "equal" else 1.0)
+
+
+def _of_all(node: Node, found: Value, conditions: Node) -> Value | None:
+    """For np.all of a long array, given its margins; for np.any, given their negatives."""
+    if node.detail[0] not in ("logical_and", "logical_or") or not flat.is_node(found):
+        return None
+    sign, groups = (
+        1.0 if node.detail[0] == "logical_and" else -1.0,
+        node.detail[1] and node.detail[1].values,
+    )
+    found = _untied(conditions if sign > 0 else ~conditions, found)
+    short, least = (
+        flat.reduced(op, v, groups, node.size)
+        for op, v in (("add", np.minimum(found, 0.0)), ("minimum", found))
+    )
+    return sign * where(short < 0, short, least)
 
 
 def _both(a: Value, b: Value) -> Value:

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler import Array
-from tdmc._compiler.kernel import read, write
+from tdmc._compiler import Array, read, write
 from tdmc._engine.families import Stack
 from tdmc._engine.pace import Pace, Report
 from tdmc._engine.problem import Problem, clock_row

@@ -106,6 +106,8 @@ class Importance(Steering):
     def _coordinates(self, x: Any, t: Any) -> list[Value]:
         if "v" in self._function.needs:
             raise InputError("This coordinate needs velocities. Work it out, and use .at().")
+        if "params" in self._function.needs:
+            raise InputError("This coordinate needs params. Work it out, and use .at().")
         inputs = {"x": x, "t": t}
         if self._function.batched:
             inputs = {name: np.asarray(value)[None] for name, value in inputs.items()}

@@ -20,6 +20,11 @@ class Result:
 
     settings: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def compilation(self) -> dict[str, str]:
+        """For each of the model's functions: vector code, Numba or Python, and why."""
+        return dict(self.settings.get("compilation", {}))
+
     def save(self, path: FilePath) -> None:
         """Write a netCDF-4 file, which `tdmc.load` and xarray both open."""
         netcdf.write(path, self._contents())

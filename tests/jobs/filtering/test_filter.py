@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import tdmc
 from tdmc._cli.demos import lorenz
-from tdmc._compiler import native
+from tdmc._compiler.back import native
 
 DRIFT, NOISE = np.array([[-0.3, 1.0], [-0.5, -0.2]]), np.array([[0.6, 0.0], [0.3, 0.5]])
 SENSOR, COVARIANCE = np.array([[1.0, 0.0], [1.0, -1.0]]), np.array([[0.8, 0.3], [0.3, 1.1]])

@@ -1,6 +1,7 @@
 """Ground states against exact energies and averages."""
 
 import math
+from fractions import Fraction
 
 import ase.build
 import numpy as np
@@ -115,7 +116,9 @@ def test_batched_and_untraceable_functions_follow_the_same_walkers():
     found = run(tdmc.batched(lambda x: x * x / 2), tdmc.batched(lambda x: np.exp(-0.4 * x * x)))
     assert found == pytest.approx(expected, abs=1e-5)
     with pytest.warns(tdmc.SpeedWarning, match="trial.*central differences"):
-        assert run(spring, lambda x: math.exp(-0.4 * x * x)) == pytest.approx(expected, abs=1e-5)
+        assert run(spring, lambda x: math.exp(-0.4 * Fraction(x) ** 2)) == pytest.approx(
+            expected, abs=1e-5
+        )
 
 
 def small_population(branching="ticketed", walkers=100, dt=0.01, duration=10_000):

@@ -18,6 +18,7 @@ from tdmc._jobs.filtering.online import Filter
 from tdmc._jobs.filtering.particles import Particles
 from tdmc._jobs.filtering.results import Filtered
 from tdmc._jobs.filtering.rows import Rows, numeric
+from tdmc._model import Params
 from tdmc._run import Options, Plan, Seed, run_segments
 from tdmc._storage import Entry, FilePath
 
@@ -35,6 +36,7 @@ def assimilate(
     walkers: int = 10_000,
     lag: int = 0,
     quantiles: Sequence[float] = (),
+    params: Params = None,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
@@ -51,7 +53,7 @@ def assimilate(
     each observation, which model functions with a parameter of that name see until that row's time.
     `lag` is how many later rows the smoothed estimates take in.
     """
-    model = Process(dynamics, start)
+    model = Process(dynamics, start, params)
     request = Request(model, observe, t0, time_unit, walkers, lag, quantiles, branching)
     options = Options(max_population, rng, workers, executor, checkpoint, progress)
     values, index = numeric("observations", observations), _index(observations, times)

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, plain, symbolic
-from tdmc._compiler.emit import TILE
-from tdmc._compiler.kernel import shared_input
+from tdmc._compiler import TILE, Array, Value, as_array, leaves, shared_input, where
 from tdmc._dynamics.base import Process
 from tdmc._engine.jit import call, compiled
 from tdmc._engine.problem import Problem, Walker
@@ -29,6 +27,7 @@ NOW, BEFORE, TIME, WHOLE_STEPS, LAST_STEP, OBSERVED, INPUTS = range(7)
 # What is recorded of it. Then come each component's mean and spread, and the smoothed ones.
 LOG_LIKELIHOOD, EFFECTIVE, MOMENTS = range(3)
 BAD_MOVE, BAD_LAST_MOVE, BAD_OBSERVATION, UNEXPLAINED = range(10, 14)  # besides those of lockstep
+JUMPS_PER_MOVE = 256
 
 
 class Request:
@@ -46,8 +45,6 @@ class Request:
         branching: str | Branching,
     ) -> None:
         self.model, self.levels = model, numeric("quantiles", quantiles).ravel()
-        if model.dynamics._keeps_time:
-            raise InputError("The filters do not take Jumps. Use Markov, with steps of fixed dt.")
         if not ((self.levels > 0) & (self.levels < 1)).all():
             raise InputError(f"quantiles must lie between 0 and 1, not {quantiles!r}.")
         self.observation, self.clock = as_observation(observe), Clock(model.dynamics, t0, time_unit)
@@ -77,11 +74,12 @@ class Filtering(Problem):
         self.integrals = range(first, first + observation._integrates * math.prod(shape))
         self.rows = self.integrals.stop
 
-    def compile(self) -> int:
-        with np.errstate(all="ignore"):
-            kernels = self.start_kernel, self.step_kernel, self.observing_kernel
-        self.native = all(kernel.native for kernel in kernels)
-        return 0
+    score_count = 0
+
+    def build(self) -> None:
+        self.native = all(
+            k.native for k in (self.start_kernel, self.step_kernel, self.observing_kernel)
+        )
 
     def walker(self, time: int = NOW) -> Walker:
         walker = Walker(self.model)
@@ -101,8 +99,30 @@ class Filtering(Problem):
         }
         return walker.kernel(self.rows, state, sums)
 
+    def _jumping(self) -> CheckedKernel:
+        """One jump, unless the row's time comes first. A walker that is there draws nothing."""
+        walker = self.walker()
+        recording, before, words = (
+            walker.recording,
+            replace(walker.state, t=walker.clock),
+            walker.recording.stream.state,
+        )
+        end = shared_input(recording.graph, TIME)
+        rates = self.observation._expected(recording, before, self.shape) if self.integrals else []
+        state = self.model.dynamics._advance(recording, before, 1.0, end)
+        recording.stream.state = tuple(
+            map(partial(where, before.t < end), recording.stream.state, words)
+        )
+        sums = {
+            row: walker.row(row) + (state.t - before.t) * rate
+            for row, rate in zip(self.integrals, rates, strict=True)
+        }
+        return walker.kernel(self.rows, state, sums)
+
     @cached_property
     def step_kernel(self) -> CheckedKernel:
+        if self.model.dynamics._keeps_time:
+            return self._jumping()
         return self._moving(self.walker(), self.model.dynamics.dt)
 
     @cached_property
@@ -117,14 +137,16 @@ class Filtering(Problem):
         expected = [walker.row(row) for row in self.integrals]
         expected = expected or self.observation._expected(recording, state, self.shape)
         numbers = _shared(walker, self.numbers)
-        gain = self.observation._log_density(recording, state, self.shape, plain(expected), numbers)
+        gain = self.observation._log_density(
+            recording, state, self.shape, as_array(expected), numbers
+        )
         return recording.kernel(
             self.rows, {EXCESS: walker.excess + gain} | dict.fromkeys(self.integrals, 0.0)
         )
 
 
 def _shared(walker: Walker, places: range) -> Any:
-    return symbolic(plain([shared_input(walker.recording.graph, place) for place in places]))
+    return leaves(walker.recording.graph, shared_input, places.start, (len(places),))
 
 
 @compiled
@@ -151,6 +173,15 @@ def _clear(block: Array, count: int, first_row: int) -> None:
 
 
 @compiled
+def _behind(block: Array, low: int, high: int, clock: int, end: float) -> int:
+    """How many of these walkers have yet to reach the time `end`."""
+    count = 0
+    for walker in range(low, high):
+        count += block[walker // TILE, clock, walker % TILE] < end
+    return count
+
+
+@compiled
 def advance(
     move: Any,
     move_last: Any,
@@ -159,11 +190,14 @@ def advance(
     shared: Array,
     records: Array,
     place: Array,
-    layout: tuple[int, int, int, float],
+    layout: tuple[int, int, int, float, int],
     moves: int,
 ) -> int:
-    """Go through the rows of `shared`, for at most so many `moves`. `place`: the row, the step."""
-    tally, block, (size, history, slots, dt) = arrays.tally, arrays.block, layout
+    """Go through the rows of `shared`, for at most so many `moves`. `place`: the row, the step.
+
+    Walkers that jump at times of their own do so `window` at a time. For others it is 0.
+    """
+    tally, block, (size, history, slots, dt, window) = arrays.tally, arrays.block, layout
     while place[0] < len(shared) and moves > 0:
         row = shared[place[0]]
         if place[1] == 0:
@@ -171,7 +205,22 @@ def advance(
             if status != PAUSED:
                 return status
         count = int(tally[COUNT])
-        while place[1] < row[WHOLE_STEPS] + (row[LAST_STEP] > 0):
+        while window and _behind(block, 0, count, STATE + size, row[TIME]):
+            if moves == 0:
+                return PAUSED
+            for low in range(0, count, window):
+                high = min(low + window, count)
+                for _ in range(JUMPS_PER_MOVE):
+                    behind = _behind(block, low, high, STATE + size, row[TIME])
+                    tally[CULPRIT] = call(move, block, low, high, row) if behind else -1
+                    if tally[CULPRIT] >= 0:
+                        return BAD_MOVE
+                    if not behind:
+                        break
+                    tally[STEPS] += behind
+            place[1] += 1
+            moves -= 1
+        while not window and place[1] < row[WHOLE_STEPS] + (row[LAST_STEP] > 0):
             if moves == 0:
                 return PAUSED
             row[NOW], whole = row[BEFORE] + place[1] * dt, place[1] < row[WHOLE_STEPS]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler import Array, Value, entries, matmul, real, total, where
+from tdmc._compiler import Array, Value, entries, real, total, where
 from tdmc._errors import InputError
 from tdmc._model import Function, ModelFunction, Recording, Shape, State, fault, finite_array, fits
 
@@ -106,7 +106,7 @@ class _Normal(Observation):
         size = math.prod(shape)
         residual, constant, whitener = numbers[:size] - expected, numbers[size], numbers[size + 1 :]
         if self._covariance is not None:
-            white = matmul(np.tril(whitener.reshape(size, size)), residual)
+            white = np.tril(whitener.reshape(size, size)) @ residual
             return constant - 0.5 * total([entry**2 for entry in white])
         spreads = self._spreads(recording, state, shape)
         terms = zip(residual, whitener, spreads, strict=True)

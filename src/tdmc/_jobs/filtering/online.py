@@ -24,6 +24,7 @@ from tdmc._jobs.filtering.observations import Observation
 from tdmc._jobs.filtering.particles import Particles
 from tdmc._jobs.filtering.results import Belief
 from tdmc._jobs.filtering.rows import Rows, numeric
+from tdmc._model import Params
 from tdmc._run import Options, Run, Seed
 from tdmc._run import checkpoint as checkpoints
 from tdmc._storage import Contents, Entry, FilePath, netcdf
@@ -61,6 +62,7 @@ class Filter:
         walkers: int = 10_000,
         lag: int = 0,
         quantiles: Sequence[float] = (),
+        params: Params = None,
         branching: str | Branching = "ticketed",
         max_population: int = MAX_POPULATION,
         rng: Seed = None,
@@ -69,7 +71,7 @@ class Filter:
         checkpoint: FilePath | None = None,
         progress: bool | None = None,
     ) -> None:
-        model = Process(dynamics, start)
+        model = Process(dynamics, start, params)
         request = Request(model, observe, t0, time_unit, walkers, lag, quantiles, branching)
         self._take(request, Options(max_population, rng, workers, executor, None, progress))
         self._path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
@@ -180,6 +182,11 @@ class Filter:
     @property
     def warnings(self) -> tuple[str, ...]:
         return self._run.warnings
+
+    @property
+    def compilation(self) -> dict[str, str]:
+        """The path that each of the model's functions has taken so far, and why."""
+        return self._request.model.verdicts.report()
 
     def __repr__(self) -> str:
         return f"Filter at time {self.time:g}: log-likelihood {self.log_likelihood:.2f}"

@@ -1,14 +1,13 @@
 """A filter's walkers, and how far through the data they have got."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
-from tdmc._compiler.kernel import read
+from tdmc._compiler import Array, read
+from tdmc._compiler.back.interrupts import thread_pool
 from tdmc._engine import resampling, tally
 from tdmc._engine.jit import drive
 from tdmc._engine.lockstep import Population
@@ -24,6 +23,7 @@ from tdmc._run import ThreadedKernel
 from tdmc._storage import Entry
 
 WALKERS_PER_THREAD = 20_000  # fewer would not pay for handing them over
+JUMPING_TOGETHER = 64  # walkers, who all wait for the one with the most jumps
 SHARED_NUMBERS = 1 << 16  # rows are prepared this many numbers at a time, which stay in the cache
 
 
@@ -99,7 +99,7 @@ class Particles:
         most = 1 if len(problem.levels) else max(SHARED_NUMBERS // problem.numbers.stop, 1)
         threads = min(workers, self.population.control.target // WALKERS_PER_THREAD)
         records: list[Array] = []
-        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+        with thread_pool(max(threads - 1, 1)) as pool:
             while first < len(rows.times) and not (records and pause()):
                 part = slice(first, first + min(most, pace.allowance))
                 shared = rows.shared(
@@ -120,7 +120,8 @@ class Particles:
         self, shared: Array, records: Array, rows: Rows, first: int, threads: Any, report: Report
     ) -> None:
         problem, population, move = self.problem, self.population, self.problem.step_kernel
-        off_grid = shared[:, kernels.LAST_STEP].any()
+        jumps = problem.model.dynamics._keeps_time
+        off_grid = shared[:, kernels.LAST_STEP].any() and not jumps
         by_status = {
             kernels.BAD_MOVE: move,
             kernels.BAD_LAST_MOVE: problem.last_step_kernel if off_grid else move,
@@ -128,7 +129,14 @@ class Particles:
         }
         share = partial(ThreadedKernel, pool=threads[0], workers=threads[1])
         called = tuple(share(k) if threads[1] > 1 and k.native else k for k in by_status.values())
-        layout = problem.model.size, problem.history, problem.slots, problem.model.dynamics.dt
+        window = jumps * (JUMPING_TOGETHER if all(k.native for k in called) else 2**40)
+        layout = (
+            problem.model.size,
+            problem.history,
+            problem.slots,
+            problem.model.dynamics.dt,
+            window,
+        )
         place, pace = np.zeros(2, dtype=np.int64), Pace(max(len(shared), 16))
         while place[0] < len(shared):
             done, arrays = _rows_done(shared, place), (population.arrays, shared, records, place)
@@ -140,14 +148,16 @@ class Particles:
             elif status in by_status:
                 culprit = int(population.tally[tally.CULPRIT])
                 error = by_status[status].explain(population.block, culprit, shared[place[0]])
-                raise rows.blame(first + int(place[0]), error)
+                raise (
+                    rows.blame(first + int(place[0]), error) if isinstance(error, Error) else error
+                )
             elif status != resampling.PAUSED:
                 raise rows.blame(first + int(place[0]), _loss(status))
 
 
 def _rows_done(shared: Array, place: Array) -> float:
     row, steps = place.tolist()
-    return float(row + (steps and steps / (shared[row, kernels.WHOLE_STEPS] + 1)))
+    return float(row + (steps and min(steps / (shared[row, kernels.WHOLE_STEPS] + 1), 1)))
 
 
 def _loss(status: int) -> Error:

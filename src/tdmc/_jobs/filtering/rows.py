@@ -75,7 +75,9 @@ class Rows:
             self._refuse(~known, "the inputs are missing or infinite, and must be known.")
         if not dynamics._divisible:
             between = f"the time falls between two steps of dt={dynamics.dt:g}"
-            self._refuse(last > 0, f"{between}, which Markov cannot cut short.")
+            self._refuse(
+                last > 0, f"{between}, which Markov cannot cut short unless its step takes dt."
+            )
         if observation._integrates:
             instant = (whole + last == 0) & _any(~np.isnan(self.values))
             self._refuse(

@@ -8,8 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, apply, elementwise, entries, real, where
-from tdmc._compiler.kernel import new_block, shared_input, write
+from tdmc._compiler import (
+    Array,
+    Value,
+    apply,
+    elementwise,
+    leaves,
+    new_block,
+    pieces,
+    real,
+    shared_input,
+    where,
+    write,
+)
 from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.problem import Problem, Readout, Walker
 from tdmc._engine.rows import EXCESS, STATE, STEP
@@ -20,6 +31,7 @@ from tdmc._model import (
     Function,
     Functions,
     ModelFunction,
+    Params,
     Recording,
     State,
     finite_array,
@@ -55,9 +67,15 @@ class Diffusion(Problem):
     guided, controlled = False, True
 
     def __init__(
-        self, potential: Any, start: Any, masses: Any, observables: Functions, branching: Branching
+        self,
+        potential: Any,
+        start: Any,
+        masses: Any,
+        observables: Functions,
+        branching: Branching,
+        params: Params,
     ) -> None:
-        model = Process(_ImaginaryTime(("x", "force") if self.guided else ("x",)), start)
+        model = Process(_ImaginaryTime(("x", "force") if self.guided else ("x",)), start, params)
         super().__init__(model, None, branching)
         self.weight = self.potential = ModelFunction("potential", potential)
         if "t" in self.potential.needs:
@@ -73,7 +91,7 @@ class Diffusion(Problem):
 
     def _moving_walker(self) -> tuple[Walker, Array]:
         walker = Walker(self.model)
-        shared = np.array([shared_input(walker.recording.graph, k) for k in range(4)])
+        shared = leaves(walker.recording.graph, shared_input, 0, (4,))
         walker.state = replace(walker.state, t=walker.step * shared[DT])
         return walker, shared
 
@@ -120,7 +138,7 @@ class Diffusion(Problem):
             values = recording.call(function, walker.state, None)
             recording.require_finite(values, function, walker.state, "Give it a finite value there")
             self.shapes[name] = np.shape(values)
-            scores += entries(values)
+            scores += pieces(values, recording.graph)
         return scores
 
     def evaluator(self, function: ModelFunction) -> Callable[[Array], Array]:
@@ -151,7 +169,9 @@ class GuidedDiffusion(Diffusion):
 
     def _guide(self, recording: Recording, state: State, dt: Value) -> tuple[Value, Any, Value]:
         """The trial function, the limited drift, and the local kinetic energy."""
-        psi, slopes, curvatures = recording.derivatives(self.trial, state, self.length, 2)
+        psi, slopes, kinetic = recording.derivatives(
+            self.trial, state, self.length, -0.5 / self.masses
+        )
         recording.require_finite(psi, self.trial, state, "It must be finite, and 0 behind a wall")
         inverse = apply("divide", 1.0, psi)
         drift = slopes * (1 / self.masses) * inverse
@@ -159,7 +179,7 @@ class GuidedDiffusion(Diffusion):
         within_row = tuple(range(1, np.ndim(squares)))
         squares = np.sum(squares, axis=within_row, keepdims=True) if within_row else squares
         limited = drift * (2 / (1 + np.sqrt(1 + dt * squares)))
-        return psi, limited, np.sum(curvatures * (-0.5 / self.masses)) * inverse
+        return psi, limited, kinetic * inverse
 
     def _energy(self, recording: Recording, state: State, kinetic: Value, wanted: Value) -> Value:
         energy = kinetic + self._potential(recording, state, wanted)

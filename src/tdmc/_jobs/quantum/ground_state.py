@@ -21,7 +21,7 @@ from tdmc._jobs.quantum.diffusion import Diffusion, GuidedDiffusion
 from tdmc._jobs.quantum.records import LOGS
 from tdmc._jobs.quantum.replica import Replica, step_numbers
 from tdmc._jobs.quantum.results import GroundState
-from tdmc._model import Function, Functions, columns
+from tdmc._model import Function, Functions, Params, columns
 from tdmc._run import Options, Plan, Run, Seed, replica_count, run_segments
 from tdmc._statistics import Estimate, Fit, Mean, extrapolate
 from tdmc._storage import Entry, FilePath
@@ -49,6 +49,7 @@ def ground_state(
     duration: float | None = None,
     walkers: int = 4000,
     replicas: int | None = None,
+    params: Params = None,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
@@ -64,7 +65,7 @@ def ground_state(
     includes equilibration, and extrapolated to 0; by default a short pilot chooses three.
     The `walkers` are split into independent `replicas`, by default one for each 2,000.
     """
-    given = potential, start, masses, observables, as_branching(branching, controlled=True)
+    given = potential, start, masses, observables, as_branching(branching, controlled=True), params
     problem = Diffusion(*given) if trial is None else GuidedDiffusion(trial, *given)
     walkers = whole("walkers", walkers, least=2)
     count = replica_count(replicas, max(walkers // WALKERS_PER_REPLICA, 1), walkers, least=2)

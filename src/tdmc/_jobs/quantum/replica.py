@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
-from tdmc._compiler.kernel import read, write
+from tdmc._compiler import Array, read, write
 from tdmc._engine import lockstep
 from tdmc._engine.jit import call, compiled, drive
 from tdmc._engine.lockstep import Population

@@ -6,8 +6,7 @@ from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
-from tdmc._compiler import Array
-from tdmc._compiler.kernel import read
+from tdmc._compiler import Array, read
 from tdmc._engine.rows import STATE
 from tdmc._errors import Error, InputError
 from tdmc._jobs.quantum.diffusion import DT, Diffusion

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdmc._compiler import Value, apply, entries, real, where
+from tdmc._compiler import Value, apply, elementwise, pieces, real, where
 from tdmc._dynamics.base import Process
 from tdmc._engine.problem import Problem, Walker
 from tdmc._engine.rules import Branching
@@ -52,9 +52,9 @@ class Event(Problem):
         for name, function in self.observables.items():
             values = recording.call(function, state, None, wanted=happened)
             self.shapes[name] = np.shape(values)
-            values = [where(happened, real(value), 0.0) for value in entries(values)]
+            values = elementwise(where, happened, values, 0.0)
             recording.require_finite(values, function, state, "Give it a finite value there")
-            scores += values
+            scores += pieces(values, recording.graph)
         return scores
 
 

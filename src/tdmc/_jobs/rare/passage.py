@@ -16,7 +16,7 @@ from tdmc._errors import InputError
 from tdmc._jobs.rare.events import Event, Request
 from tdmc._jobs.rare.learning import Learned, Learner
 from tdmc._jobs.rare.window import OPENS, Basin, MeanTime, Window
-from tdmc._model import Function
+from tdmc._model import Function, Params
 from tdmc._run import (
     Goal,
     Options,
@@ -49,6 +49,7 @@ def passage_time(
     rtol: float | None = None,
     max_walker_steps: float | None = None,
     max_seconds: float | None = None,
+    params: Params = None,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
@@ -62,7 +63,7 @@ def passage_time(
     The options mean what they do for `probability`. Steering needs a model that does not depend on
     time, and one starting basin in which walkers mix well before they leave.
     """
-    model, goal = Process(dynamics, start), Goal.of(None, rtol)
+    model, goal = Process(dynamics, start, params), Goal.of(None, rtol)
     request = Request(goal, log_importance, coordinate)
     if hits is None:
         raise InputError("hits must be a function hits(x), not None.")
@@ -114,7 +115,7 @@ def _precision(samples: Array) -> tuple[float, float]:
 def _lengthen(run: Run, steered: Event, goal: Goal, burn_in: float, attempt: int) -> Sampled:
     """Lengthen the window until FAMILIES of them nearly meet the goal and the rate is steady."""
     result, dynamics = Sampled(steered, run.key(), np.empty((0, 0))), steered.model.dynamics
-    shortest = SHORTEST_WINDOW / 2 / dynamics._steps_per_tick(steered.model.example)
+    shortest = SHORTEST_WINDOW / 2 / dynamics._steps_per_tick(steered.model)
     length = 2 * dynamics._whole(max(burn_in, shortest))
     for stage in range(attempt * MOST_STAGES, (attempt + 1) * MOST_STAGES):
         run.bar.restart(f"Window of time {dynamics._time(length):.3g}", 0)
@@ -167,7 +168,7 @@ def _estimate(run: Run, steered: Event, result: Sampled, goal: Goal) -> Estimate
     doubt_if_unconverged(run, result, goal)
     # Brute force costs the mean time for each walker, and its times spread about as widely.
     walkers = (found.mean / found.stderr) ** 2 if found.stderr else math.nan
-    steps = found.mean * steered.model.dynamics._steps_per_tick(steered.model.example)
+    steps = found.mean * steered.model.dynamics._steps_per_tick(steered.model)
     gain = walkers * steps / max(run.walker_steps, 1)
     return Estimate(
         value=float(found.mean * dt),

@@ -16,7 +16,7 @@ from tdmc._errors import InputError
 from tdmc._jobs.rare.estimates import report
 from tdmc._jobs.rare.events import Event, Request
 from tdmc._jobs.rare.learning import Learned, Learner
-from tdmc._model import Function, Functions, named_functions
+from tdmc._model import Function, Functions, Params, named_functions
 from tdmc._run import Goal, Options, OutOfBudgetError, Run, Sampled, Seed, run_families, sample
 from tdmc._statistics import Estimate
 from tdmc._storage import FilePath
@@ -44,6 +44,7 @@ def probability(
     max_seconds: float | None = None,
     observables: Functions = None,
     paths: int = 0,
+    params: Params = None,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
     rng: Seed = None,
@@ -63,7 +64,7 @@ def probability(
     (0.05 by default). If `max_walker_steps` or `max_seconds` ends it first, it is not `converged`.
     `observables` are averaged where the event happens, and `paths` that lead there are kept.
     """
-    model, goal = Process(dynamics, start), Goal.of(walkers, rtol)
+    model, goal = Process(dynamics, start, params), Goal.of(walkers, rtol)
     if (hits is None) == (ends_in is None) and (hits is not None or avoids is None):
         raise InputError("State the event with one of hits and ends_in, with avoids, or with both.")
     if horizon is None and (hits is None or avoids is None):

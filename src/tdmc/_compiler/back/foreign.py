@@ -1,0 +1,58 @@
+"""Calls from vector code to other compiled code: the loops of ufuncs, and Numba's functions."""
+
+import ctypes
+
+import numpy as np
+
+from tdmc._compiler.lanes.vector import REAL, Builder, Vector
+
+MOST_OPERANDS = 12  # of one call, results included
+
+
+class _UFunc(ctypes.Structure):
+    """The start of PyUFuncObject, in NumPy's C interface."""
+
+    _fields_ = (
+        ("head", ctypes.c_byte * object.__basicsize__),
+        *((name, ctypes.c_int) for name in ("nin", "nout", "nargs", "identity")),
+        *((name, ctypes.POINTER(ctypes.c_void_p)) for name in ("functions", "data")),
+    )
+
+
+def ufunc_loop(ufunc: np.ufunc) -> tuple[int, int] | None:
+    """The addresses of its loop over doubles and of that loop's data, if it has one."""
+    types, fields = f"{'d' * ufunc.nin}->{'d' * ufunc.nout}", _UFunc.from_address(id(ufunc))
+    usable = ufunc.signature is None and fields.nargs == ufunc.nargs <= MOST_OPERANDS
+    if not usable or types not in ufunc.types or not fields.functions:
+        return None
+    place = ufunc.types.index(types)
+    data = fields.data[place] if fields.data else None
+    return (fields.functions[place], data or 0) if fields.functions[place] else None
+
+
+def pointer_at(builder: Builder, place: int) -> str:
+    return builder.assign(
+        f"load ptr, ptr {builder.assign(f'getelementptr ptr, ptr %constants, i64 {place}')}"
+    )
+
+
+def call_ufunc(operands: list[Vector], place: int, results: int, number: int) -> Vector:
+    """Result `number` of the loop whose addresses are the constants from `place` on."""
+    builder, count = operands[0].builder, len(operands) + results
+    lines = builder.lines
+    places = [
+        builder.assign(f"getelementptr {builder.type(REAL)}, ptr %spare, i64 {k}")
+        for k in range(count)
+    ]
+    lines += [f"store {a}, ptr {p}, align 8" for a, p in zip(operands, places, strict=False)]
+    words = [*(f"ptr {p}" for p in places), f"i64 {builder.lanes}", *["i64 8"] * count]
+    slots = [builder.assign(f"getelementptr i64, ptr %words, i64 {k}") for k in range(len(words))]
+    lines += [f"store {word}, ptr {slot}" for word, slot in zip(words, slots, strict=True)]
+    args = slots[0], slots[count], slots[count + 1], pointer_at(builder, place + 1)
+    lines.append(
+        f"call void {pointer_at(builder, place)}({', '.join(f'ptr {arg}' for arg in args)})"
+    )
+    found = builder.anew(
+        f"load {builder.type(REAL)}, ptr {places[len(operands) + number]}, align 8"
+    )
+    return Vector(builder, REAL, found)

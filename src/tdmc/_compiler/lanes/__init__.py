@@ -1,0 +1,1 @@
+"""Formulas as vector code, with one walker in each lane."""

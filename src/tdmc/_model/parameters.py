@@ -1,0 +1,104 @@
+"""The named numbers of `params=`. Kernels read them as they run, so they can change at no cost."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler import Array, Graph, elementwise, integer, leaves, parameter
+from tdmc._errors import InputError
+from tdmc._model.arguments import refuse_units
+
+Params = Mapping[str, Any] | None
+
+
+class UnknownParameterError(InputError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Values(dict[str, Any]):
+    """What a model's function is given as `params`."""
+
+    def __missing__(self, name: object) -> Any:
+        near = difflib.get_close_matches(str(name), self, 1)
+        hint = (
+            f"Did you mean {near[0]!r}?"
+            if near
+            else f"It has {', '.join(map(repr, self)) or 'none'}."
+        )
+        raise UnknownParameterError(
+            f"The model reads params[{name!r}], which was not given. {hint}"
+        )
+
+
+class Parameters:
+    """`line` holds all their numbers, one after another."""
+
+    def __init__(self, given: Any) -> None:
+        if not hasattr(given, "keys") or not all(isinstance(name, str) for name in given.keys()):  # noqa: SIM118
+            raise InputError(
+                f"params must map names to numbers, as in {{'beta': 2.0}}, not be {given!r}."
+            )
+        self.arrays = {name: _array(name, given[name]) for name in sorted(given.keys())}
+        self.line = np.concatenate(
+            [np.zeros(0), *(array.ravel() for array in self.arrays.values())]
+        )
+        self.values = Values({name: array[()] for name, array in self.arrays.items()})
+        self.values = Values({name: self.values[name] for name in given.keys()})  # noqa: SIM118
+
+    @property
+    def form(self) -> list[tuple[str, tuple[int, ...], str]]:
+        """All that a kernel depends on."""
+        return [
+            (name, self.arrays[name].shape, self.arrays[name].dtype.kind) for name in self.values
+        ]
+
+    def _places(self) -> Iterator[tuple[str, int, Array]]:
+        first = 0
+        for name, array in self.arrays.items():
+            yield name, first, array
+            first += array.size
+
+    def _in_order(self, found: dict[str, Any]) -> Values:
+        return Values({name: found[name] for name in self.values})
+
+    def unpacked(self, line: Array) -> Values:
+        return self._in_order(
+            {
+                name: line[k : k + a.size].reshape(a.shape).astype(a.dtype)[()]
+                for name, k, a in self._places()
+            }
+        )
+
+    def nodes(self, graph: Graph) -> Values:
+        found = {}
+        for name, first, array in self._places():
+            values = leaves(graph, parameter, first, array.shape)
+            found[name] = {"b": lambda v: v != 0, "i": lambda v: elementwise(integer, v)}.get(
+                array.dtype.kind, lambda v: v
+            )(values)
+            if array.ndim:
+                found[name].writeable = False
+        return self._in_order(found)
+
+    def settings(self) -> dict[str, Any]:
+        return {f"params[{name!r}]": array for name, array in self.arrays.items()}
+
+
+def _array(name: str, value: Any) -> Array:
+    refuse_units(f"params[{name!r}]", value)
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf" or not array.size or np.isnan(array).any():
+        raise InputError(
+            f"params[{name!r}] must be a number or an array of them, and not nan, but is {value!r}."
+        )
+    if array.dtype.kind in "iu" and np.abs(array.astype(float)).max() > 2**53:
+        raise InputError(f"params[{name!r}] is an integer above 2**53. Give it as a float.")
+    array = array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64))
+    array.flags.writeable = False
+    return array
