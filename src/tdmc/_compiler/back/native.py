@@ -64,7 +64,8 @@ def _lanes(program: Program, width: int, walkers: int) -> int:
     """A short program is one chain of waits. Several registers a value keep the processor busy."""
     length = len(program.instructions)
     if any(instruction.op == "begin" for instruction in program.instructions):
-        return width  # a loop's rounds overlap as it is, and its slowest lane holds up the rest
+        # A loop waits for its slowest lane, and its lines should stay in the second-level cache.
+        return width * (2 if width == 8 and length < 500 and program.scratch < 4000 else 1)
     registers = 4 if length < 200 and walkers > 2 * width else 2 if length < 500 else 1
     if any(instruction.op.endswith("_draw") for instruction in program.instructions):
         registers = min(registers, 2)  # rejection goes on until the last lane is done

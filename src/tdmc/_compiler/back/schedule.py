@@ -121,7 +121,7 @@ class _Scheduler(Writer):
         for number, step in enumerate(steps):
             dying = ends.get(number, set())
             if isinstance(step, Sweep):
-                self.sweep(step, stored)
+                self.sweep(step, stored, dying)
             else:
                 self.step(step, dying)
             freed = (self.memories.get(key) for key in sorted(dying))
@@ -148,6 +148,8 @@ class _Scheduler(Writer):
             self.memories[node.id], size = memory, max(getattr(arg, "size", 1) for arg in args[1:])
             store = partial(self.store, memory, *args[1:])
             self.along(size, store) if size > 1 else store()
+        elif node.op == "empty":
+            self.memories[node.id] = self.allocate(node)
         elif node.op == "join":
             self.memories[node.id] = self.lay_out(args, self.allocate(node))
         elif node.op == "call":
@@ -201,7 +203,40 @@ class _Scheduler(Writer):
             memory, node.kind, self.add("via", self.counter, detail=self.numbers.table(node.detail))
         )
 
-    def sweep(self, sweep: Sweep, stored: set[int]) -> None:
+    def overwrite(self, sweep: Sweep, stored: set[int], dying: set[int]) -> list[Node]:
+        """Let a sweep's results take the place of lines that it is the last to read, in order."""
+        reads = [
+            (arg, order.reads_whole(node, k))
+            for node in sweep.nodes
+            for k, arg in enumerate(self.operands(node))
+        ]
+        free = (
+            dying
+            - {arg.id for arg, whole in reads if whole and is_node(arg)}
+            - {n.id for n in sweep.nodes}
+        )
+        old = {
+            arg.id: arg
+            for arg, _ in reads
+            if is_node(arg) and arg.id in free & self.memories.keys()
+        }
+        new = [
+            n
+            for n in sweep.nodes
+            if n.id in stored and n.op != "reduce" and n.id not in self.memories
+        ]
+        pairs = [
+            (a, b)
+            for a, b in zip(old.values(), new, strict=False)
+            if self.memories[a.id].wide != b.shared
+        ]
+        for before, after in pairs:
+            dying.remove(before.id)
+            self.memories[after.id] = self.memories[before.id]
+        return [before for before, _ in pairs]
+
+    def sweep(self, sweep: Sweep, stored: set[int], dying: set[int]) -> None:
+        overwritten = self.overwrite(sweep, stored, dying)
         totals = [node for node in sweep.nodes if node.op == "reduce" and node.size == 1]
         for node in sweep.nodes:
             if (
@@ -218,6 +253,8 @@ class _Scheduler(Writer):
 
         def body(begin: int) -> list[int]:
             following: list[int] = []
+            for node in overwritten:
+                self.operand(node)
             for node in sweep.nodes:
                 if node.op != "reduce":
                     self.of_node[node.id] = self.entry(node)
@@ -275,7 +312,7 @@ class _Scheduler(Writer):
                 counting = self.add("less", self.of_node[loop.counter.id], self.operand(loop.limit))
                 self.append("while", begin, counting, wide=False)
             self.append("while", begin, going, wide=self.instructions[going].wide)
-            work = sum(inner.size for inner in body) + 1
+            work = 1 + sum(inner.size if order.is_streamed(inner) else 1 for inner in body)
             self.append(
                 "poll",
                 detail=(

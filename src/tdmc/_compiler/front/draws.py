@@ -76,7 +76,7 @@ class Stream:
             )
         graph, each = self.graph, 2 if op == "normal" else 1
         rounds, loaders = -(-count // each), [flat.loader(line, graph) for line in lines]
-        blank = flat.as_node(graph, np.zeros(rounds * each))
+        blank = graph.node("empty", self.state[0], size=rounds * each)
         loop = Loop(graph, rounds)
         try:
             self.state, self.spare = tuple(loop.carry(word, word) for word in self.state), None
