@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -64,22 +65,23 @@ def run(name, steps=1, walkers=32):
     return marks[-1] - began, steps * walkers / (marks[-1] - marks[0]) / 1e6
 
 
-def measure(name, steps, numpy_walkers):
+def first_answers(name, call):
+    """In new processes: with an empty cache, and then with what that left."""
     script = (
-        "import large_models as m, tdmc\n"
-        "tdmc.expectation(tdmc.SDE(0, 1, dt=1), 0, abs, horizon=1)\n"
-        f"print(m.run({name!r})[0], open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        "import large_models as m\n"
+        f"print(m.{call}[0], open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
+    command = partial(subprocess.check_output, cwd=Path(__file__).parent, text=True)
+    (cold, peak), (warm, _) = (
+        map(float, command([sys.executable, "-c", script]).split()) for _ in "ab"
+    )
+    print(f"\n{name}: {cold:.1f} s from an empty cache, {warm:.1f} s from a full one", end="")
+    print(f", peak {peak / 1024:.0f} MB")
+
+
+def measure(name, steps, numpy_walkers):
     with tempfile.TemporaryDirectory() as os.environ["TDMC_CACHE"]:
-        command = partial(subprocess.check_output, cwd=Path(__file__).parent, text=True)
-        (cold, peak), (warm, _) = (
-            map(float, command([sys.executable, "-c", script]).split()) for _ in "ab"
-        )
-        print(
-            f"\n{name}: compiles in {cold:.1f} s, peak {peak / 1024:.0f} MB; from the cache "
-            f"{warm:.1f} s",
-            end="",
-        )
+        first_answers(name, f"run({name!r})")
         dynamics, _, by_numpy = MODELS[name]()
 
         def with_numpy():
@@ -102,5 +104,38 @@ def lorenz_96():
     measure("Lorenz-96", 1000, 64)
 
 
+def liquid(duration, walkers):
+    """Seconds and walker-steps for 32 helium atoms in a periodic box, in kelvin and angstrom."""
+    side, (first, second) = (32 / 0.02186) ** (1 / 3), np.triu_indices(32, 1)
+    start = side / 4 * np.array([site for site in np.ndindex(4, 4, 4) if sum(site) % 2 == 0])
+
+    def pairs(function, x):
+        d = x[first] - x[second]
+        r = np.linalg.norm(d - side * np.round(d / side), axis=1)
+        return np.sum(np.where(r < side / 2, function(r), 0))
+
+    def jastrow(r):
+        return ((3.07 / r) ** 5 + (3.07 / (side - r)) ** 5) / 2 - (6.14 / side) ** 5
+
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=tdmc.AccuracyWarning):
+        found = tdmc.ground_state(
+            partial(pairs, lambda r: 40.88 * ((2.556 / r) ** 12 - (2.556 / r) ** 6)),
+            start,
+            masses=1 / 12.1194,
+            trial=lambda x: np.exp(-pairs(jastrow, x)),
+            **{"dt": 5e-4, "duration": duration, "walkers": walkers, "workers": 1, "rng": 0},
+        )
+    return time.perf_counter() - began, found.walker_steps
+
+
+def helium():
+    with tempfile.TemporaryDirectory() as os.environ["TDMC_CACHE"]:
+        first_answers("32 helium atoms", "liquid(0.01, 64)")
+        liquid(0.01, 64)
+        seconds, steps = liquid(1, 256)
+        print(f"  {steps / seconds / 1e6:.3g} million walker-steps a second")
+
+
 if __name__ == "__main__":
-    main([cluster_38, lorenz_96, cluster_150])
+    main([cluster_38, lorenz_96, cluster_150, helium])
