@@ -123,6 +123,16 @@ def insertion_sort(x):
     return np.dot(y, np.arange(6))
 
 
+def walks_a_generator(x):
+    total, y = 0.0, x.copy()
+    while total < 3:
+        for value in (y[k] for k in range(6) if y[k] > -1):
+            total += abs(value) + 0.1
+            y[5] += 0.5
+        total += 0.5
+    return total
+
+
 def metropolis(x):
     for k in range(int(3 + abs(x[0]) * 4)):
         trial = x.copy()
@@ -133,7 +143,7 @@ def metropolis(x):
 
 
 FUNCTIONS = kepler, collatz, optional, searches, Tally(), named_branches, matched, closes_over
-FUNCTIONS += insertion_sort, metropolis
+FUNCTIONS += insertion_sort, walks_a_generator, metropolis
 
 
 def name_of(function):

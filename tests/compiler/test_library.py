@@ -204,7 +204,7 @@ LINES = {
     "normal": lambda x: (
         stats.norm.logpdf(1.3, loc=x[0], scale=np.exp(x[1]))
         + stats.norm(x[2], 2).cdf(1)
-        + stats.norm.pdf(x, 1, 2)
+        + stats.norm.pdf(x=x, loc=1, scale=2)
     ),
     "quantiles": lambda x: (
         stats.norm.ppf(special.expit(x)) + FROZEN.ppf(special.expit(x)) + stats.norm.logsf(x)

@@ -193,10 +193,8 @@ class Writer:
             *self.block(self.one(0, 1), False, "a + 0.0"),
             "    return b",
         ]
-        self.helper, result = (
-            True,
-            "np.concatenate([u, v, w, m.ravel(), row[:2], items, [a, b, c, i, j, k]])",
-        )
+        self.helper = True
+        result = "np.concatenate([u, v, w, m.ravel(), row[:2], items, [a, b, c, i, j, k]])"
         start = [
             f"u, v = x{self.one('', '.copy()')}, {self.one('x[::-1]', 'x * 2')}",
             f"w = np.ones({self.size})",

@@ -117,10 +117,8 @@ def as_node(graph: Graph, flat: Flat) -> Value:
 
 
 def _joined(graph: Graph, parts: Sequence[Value]) -> Node:
-    size, flags = (
-        sum(part.size if isinstance(part, Node) else 1 for part in parts),
-        all(map(is_flag, parts)),
-    )
+    size = sum(part.size if isinstance(part, Node) else 1 for part in parts)
+    flags = all(map(is_flag, parts))
     args = map(flag if flags else real, parts)
     kind, within = ("flag", None) if flags else ("real", hull(*parts))
     return graph.node("join", *args, kind=kind, size=size, span=within)

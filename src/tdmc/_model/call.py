@@ -92,11 +92,9 @@ class Call:
         slow = None if result is not None else self._slower((), differenced=True)
         if isinstance(slow, SlowCall):
             found = self._call_out(self._differences(scale, weights is not None), True, self.args)
-            value, slopes, bends = (
-                found[0],
-                found[1:][: self.model.size],
-                found[1 + self.model.size :],
-            )
+            value = found[0]
+            slopes = found[1:][: self.model.size]
+            bends = found[1 + self.model.size :]
         else:
             value, slopes, bends = self._compiled_differences(slow, scale, weights is not None)
         more = [] if weights is None else [np.sum(bends * np.ravel(weights))]

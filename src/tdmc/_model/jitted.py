@@ -111,10 +111,8 @@ def _with_helpers(thing: Any, copies: dict[int, Any]) -> Any:
     if not isinstance(function, FunctionType) or is_library(function):
         return thing
     if id(function) not in copies:
-        names, cells = (
-            dict(function.__globals__),
-            tuple(CellType() for _ in function.__closure__ or ()),
-        )
+        names = dict(function.__globals__)
+        cells = tuple(CellType() for _ in function.__closure__ or ())
         copy = FunctionType(function.__code__, names, None, function.__defaults__, cells)
         copy.__kwdefaults__ = function.__kwdefaults__
         options = {"boundscheck": True, "error_model": "numpy", "no_cpython_wrapper": True}

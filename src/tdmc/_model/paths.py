@@ -76,10 +76,8 @@ class Verdicts:
         self, function: ModelFunction, slow: SlowCall, make: Callable[[SlowCall], Any]
     ) -> Any:
         """Numba's version, or None. `make` gives that, or else a text that says why not."""
-        versions, key = (
-            self[function].versions,
-            (*slow.function.needs, *slow.shapes.items(), slow.result_shape),
-        )
+        versions = self[function].versions
+        key = (*slow.function.needs, *slow.shapes.items(), slow.result_shape)
         if key not in versions:
             versions[key] = make(slow)
         if isinstance(versions[key], str):

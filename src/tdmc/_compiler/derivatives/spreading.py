@@ -73,10 +73,8 @@ def product(
         values = flat.join(
             [flat.each(rule or RULES["multiply"], *halves), flat.take(values, left[~paired])]
         )
-        values, groups = (
-            flat.take(values, np.argsort(np.argsort(~paired, kind="stable"))),
-            groups[left],
-        )
+        values = flat.take(values, np.argsort(np.argsort(~paired, kind="stable")))
+        groups = groups[left]
     places = np.full(count, len(groups))
     places[groups] = np.arange(len(groups))
     return flat.take(flat.join([values, np.ones(1, int)]), places)
@@ -212,10 +210,8 @@ class _Rounds:
         if not ops or not flat.is_known(limits) or getattr(loop.active, "loop", None) is loop:
             raise _refusal()
         counts = np.maximum(limits, 0).astype(int)
-        parents, first = (
-            np.arange(self.count).repeat(counts),
-            self.full(loop.first[place], node.size),
-        )
+        parents = np.arange(self.count).repeat(counts)
+        first = self.full(loop.first[place], node.size)
         if not len(parents):
             return first
         lines = {

@@ -129,9 +129,9 @@ def _attempt(stream: Stream, run: Run, sources: dict[str, str], **manner: bool) 
         return interpreter.heap.seen_within(interpreter.certain(run(interpreter)))
 
     graph, paths, required = stream.graph, _Paths(stream, once), len(stream.graph.requirements)
-    graph.decide, graph.most_operations = (
-        paths.decide,
-        graph.operations + (MOST_OPERATIONS if manner["merges"] else MOST_UNMERGED),
+    graph.decide = paths.decide
+    graph.most_operations = graph.operations + (
+        MOST_OPERATIONS if manner["merges"] else MOST_UNMERGED
     )
     refusals.latest = None
     try:

@@ -126,10 +126,8 @@ def poisson(mean: Vector, *seed: Vector) -> Vector:
 
     His squeeze is left out, since in most vectors some lane would need the full test anyway.
     """
-    small, large = (
-        (mean >= 0.0) & (mean < INVERSION_BELOW),
-        (mean >= INVERSION_BELOW) & (mean < math.inf),
-    )
+    small = (mean >= 0.0) & (mean < INVERSION_BELOW)
+    large = (mean >= INVERSION_BELOW) & (mean < math.inf)
 
     def by_rejection() -> Vector:
         b = 0.931 + 2.53 * sqrt(mean)

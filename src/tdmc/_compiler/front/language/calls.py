@@ -105,10 +105,8 @@ class Interpreter(Statements):
         name, owner = dispatch.public_name(function), getattr(function, "__self__", None)
         short = getattr(function, "__name__", "")
         if not isinstance(owner, list | dict):  # those keep the very objects
-            args, options = (
-                self.heap.seen_within(args),
-                {k: self.heap.seen_within(v) for k, v in options.items()},
-            )
+            args = self.heap.seen_within(args)
+            options = {k: self.heap.seen_within(v) for k, v in options.items()}
         everything = [*args, *options.values()]
         varies = is_symbolic(everything) or any(
             isinstance(a, Comprehension | Rounds | Closure | Generator) for a in everything

@@ -109,10 +109,8 @@ class Carried:
             if key in self.samples or start is not end:
                 masked = not isinstance(key, Place) and key != ACTIVE
                 widen = lambda a, b, m=masked: self._widened(a, b, active if m else True)  # noqa: E731
-                before, self.samples[key] = (
-                    self.samples.get(key),
-                    Combiner(self.heap, widen, True, False)(start, end),
-                )
+                before = self.samples.get(key)
+                self.samples[key] = Combiner(self.heap, widen, True, False)(start, end)
                 self.settled &= key in self.begun and self._outline(before) == self._outline(
                     self.samples[key]
                 )

@@ -179,12 +179,10 @@ class Flow:
     def _rounds(
         self, length: Value, going: Any, body: Any, ends: list[State], rolls: bool, tells: bool
     ) -> None:
-        graph, path, began, line = (
-            self.graph,
-            self.graph.path,
-            self.graph.operations,
-            self.graph.line,
-        )
+        graph = self.graph
+        path = self.graph.path
+        began = self.graph.operations
+        line = self.graph.line
         most = (span(length) or ANY_INTEGER)[1]
         refusal: Exception | None = None
         masked = 0
@@ -237,11 +235,9 @@ class Flow:
         alive = reduce(both, checks, both(graph.alive, graph.decided))
         site = f"{line}" + (f", within the one at {graph.loop.site}" if graph.loop else "")
         for _ in range(MOST_PASSES):
-            loop, frame.returns, frame.breaks = (
-                Loop(graph, length - first if counted else math.inf, site),
-                [],
-                [],
-            )
+            loop = Loop(graph, length - first if counted else math.inf, site)
+            frame.returns = []
+            frame.breaks = []
             try:
                 variables = carried.begin(loop)
                 active, result = variables.pop(ACTIVE), variables.pop(RESULT, ABSENT)
@@ -299,11 +295,9 @@ class Flow:
         """Sort the walkers by how they left a loop. It `tells` a break from an ordinary end."""
         variables, path = state.variables, state.path
         del variables[ACTIVE]
-        returned, left, value = (
-            variables.pop(RETURNED),
-            variables.pop(BROKE),
-            variables.pop(RESULT, None),
-        )
+        returned = variables.pop(RETURNED)
+        left = variables.pop(BROKE)
+        value = variables.pop(RESULT, None)
         if returned is not False:
             value = value.value if isinstance(value, Maybe) and value.nothing is ABSENT else value
             self.frame.returns.append(

@@ -79,10 +79,8 @@ class Heap:
             )
             for buffer in self._shadows[id(root)][1]:
                 buffer.path, buffer.loop = self.birth(root)
-        positions, start = (
-            np.arange(root.size),
-            (array.ctypes.data - root.ctypes.data) // root.itemsize,
-        )
+        positions = np.arange(root.size)
+        start = (array.ctypes.data - root.ctypes.data) // root.itemsize
         strides = [stride // root.itemsize * positions.itemsize for stride in array.strides]
         index = as_strided(positions[start:], array.shape, strides)
         views = [

@@ -22,8 +22,6 @@ from tdmc._compiler.graph import CannotMergeError, OnlyPythonError, UntraceableE
 
 
 class Statements(Stores):
-    tags = 0
-
     def within(self, scope: Scope, action: Callable[..., Any], *args: Any) -> Any:
         outer, self.scope = getattr(self, "scope", None), scope
         try:
@@ -68,8 +66,8 @@ class Statements(Stores):
             and self.heap.is_own(iterable)
             and not (iterable.clauses[1:] and (breaks or otherwise))
         ):
-            iterable.items, self.tags, outer = iter(()), self.tags + 1, iterable.scope
-            scope = Scope(self.frame, outer, outer.file, outer.text, self.tags)
+            iterable.items, outer = iter(()), iterable.scope
+            scope = Scope(self.frame, outer, outer.file, outer.text, iterable.clauses[0])
             return self._clause(
                 iterable, scope, 0, partial(self.within, self.scope, body), otherwise, rolls
             )
@@ -133,10 +131,8 @@ class Statements(Stores):
             self.each, iterable, lambda item: found.append((item, self.graph.path)), rolls=False
         )
         self.function(Frame({}), body)
-        items, masks = (
-            [item for item, _ in found],
-            [True if mask is path else mask for _, mask in found],
-        )
+        items = [item for item, _ in found]
+        masks = [True if mask is path else mask for _, mask in found]
         if all(mask is True for mask in masks):
             return self.heap.born(items)
         return Selection(self.heap.seen_within(items), masks, listed=True)

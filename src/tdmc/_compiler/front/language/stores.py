@@ -45,10 +45,8 @@ class Stores(Expressions):
         return self.heap.seen(array) if plain else self.heap.shadow(array)
 
     def store(self, container: Any, key: Any, value: Any) -> None:
-        key, value = (
-            self.heap.seen_within(key),
-            self.heap.seen_within(value) if not isinstance(container, list | dict) else value,
-        )
+        key = self.heap.seen_within(key)
+        value = self.heap.seen_within(value) if not isinstance(container, list | dict) else value
         parts = [
             (p.start, p.stop, p.step) if isinstance(p, slice) else p
             for p in (key if isinstance(key, tuple) else [key])

@@ -39,10 +39,8 @@ def contract(arrays: list[Any], labels: list[str], result: str) -> Any:
             lengths[letter] = np.broadcast_shapes((lengths.get(letter, 1),), (length,))[0]
     # Summed axes go first, so that successive terms go to different sums and need not wait.
     letters = [*(letter for letter in lengths if letter not in result), *result]
-    space, shape = (
-        [lengths[letter] for letter in letters],
-        tuple(lengths[letter] for letter in result),
-    )
+    space = [lengths[letter] for letter in letters]
+    shape = tuple(lengths[letter] for letter in result)
     if math.prod(space) > flat.LONGEST:
         raise UntraceableError(f"it sums {math.prod(space):,} products for each walker")
     grid = dict(zip(letters, np.indices(space, sparse=True), strict=True))
@@ -157,10 +155,8 @@ ROUTINES["numpy.linalg.multi_dot"] = lambda arrays: reduce(np.dot, arrays)
 def _kron(a: Any, b: Any) -> Any:
     ndim = max(np.ndim(a), np.ndim(b))
     first, second = (np.array((1,) * (ndim - np.ndim(x)) + shape_of(x)) for x in (a, b))
-    left, right = (
-        np.column_stack([first, first**0]).ravel(),
-        np.column_stack([second**0, second]).ravel(),
-    )
+    left = np.column_stack([first, first**0]).ravel()
+    right = np.column_stack([second**0, second]).ravel()
     return np.reshape(np.reshape(a, left) * np.reshape(b, right), first * second)
 
 

@@ -78,14 +78,13 @@ def _univariate(interpreter: Any, family: Any, name: str, *args: Any, **options:
         return interpreter.through(getattr(family, name), *args, **options)
     if name == "rvs":
         return _draw(interpreter, family, *args, **options)
+    args = (*(options.pop(key) for key in ("x", "k", "q") if key in options and not args), *args)
     if name not in (*OUTSIDE, "ppf", "isf") or not args:
         raise UntraceableError(f"the compiler does not know this use of a distribution's {name}")
     shapes, loc, scale = family._parse_args(*args[1:], **options)
     x, loc, scale = as_array(args[0]), as_array(loc), as_array(scale)
-    standard, discrete = (
-        _Standard(interpreter, family, list(map(as_array, shapes))),
-        hasattr(family, "pmf"),
-    )
+    standard = _Standard(interpreter, family, list(map(as_array, shapes)))
+    discrete = hasattr(family, "pmf")
     low, high = standard.own("get_support")
     if name in ("ppf", "isf"):
         ends = (low - discrete, high)[:: 1 if name == "ppf" else -1]

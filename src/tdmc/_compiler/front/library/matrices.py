@@ -62,10 +62,8 @@ def _eliminate(matrix: Any) -> tuple[list[Any], Value]:
     while len(matrix) > 1:
         chosen = (np.arange(len(matrix)) == np.argmax(np.abs(matrix[:, 0])))[:, None]
         rows.append(pivot := np.sum(np.where(chosen, matrix, 0.0), axis=0))
-        rest, sign = (
-            np.where(chosen[1:], matrix[0], matrix[1:]),
-            np.where(chosen[0, 0], sign, -sign),
-        )
+        rest = np.where(chosen[1:], matrix[0], matrix[1:])
+        sign = np.where(chosen[0, 0], sign, -sign)
         matrix = rest[:, 1:] - np.outer(
             rest[:, 0] / np.where(pivot[0] == 0, 1.0, pivot[0]), pivot[1:]
         )

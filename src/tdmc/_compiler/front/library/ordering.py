@@ -162,11 +162,9 @@ def interp(
     x, xp, fp = as_array(x), as_array(xp) * 1.0, as_array(fp) * 1.0
     if period is not None:
         order = np.argsort(xp % period)[[-1, *range(len(xp)), 0]]
-        x, xp, fp = (
-            x % period,
-            (xp % period)[order] + period * np.r_[-1, np.zeros(len(xp)), 1],
-            fp[order],
-        )
+        x = x % period
+        xp = (xp % period)[order] + period * np.r_[-1, np.zeros(len(xp)), 1]
+        fp = fp[order]
     if xp.shape != fp.shape:
         raise ValueError("fp and xp are not of the same length.")
     inside = fp[0]

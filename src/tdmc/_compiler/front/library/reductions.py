@@ -60,11 +60,9 @@ def reduce(
             initial,
             where,
         )
-    graph, axes, empty = (
-        graph_of(array, where),
-        _axes(array, axis),
-        ufunc.identity if initial is None else initial,
-    )
+    graph = graph_of(array, where)
+    axes = _axes(array, axis)
+    empty = ufunc.identity if initial is None else initial
     if where is not True:
         if empty is None and graph is not None:  # only a selection comes here
             graph.require(
@@ -259,10 +257,8 @@ def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
 def _histogram(a: Any, bins: Any = 10, range: Any = None) -> Any:
     if np.ndim(bins) == 0 and range is None:
         raise UntraceableError("np.histogram's range depends on the state")
-    edges, a = (
-        np.linspace(range[0], range[1], bins + 1) if np.ndim(bins) == 0 else as_array(bins),
-        np.ravel(a),
-    )
+    edges = np.linspace(range[0], range[1], bins + 1) if np.ndim(bins) == 0 else as_array(bins)
+    a = np.ravel(a)
     places = np.clip(np.searchsorted(edges, a, "right") - 1, 0, len(edges) - 2)
     return sums_at(places, ((a >= edges[0]) & (a <= edges[-1])).astype(int), len(edges) - 1), edges
 
