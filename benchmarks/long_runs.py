@@ -3,8 +3,10 @@
 import tempfile
 import time
 import warnings
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 from unittest.mock import patch
 
@@ -46,6 +48,28 @@ def crashes():
         print(*pool.map(_crash, SCALES), sep="\n", flush=True)
 
 
+def damage():
+    print("\nRandom flipped bits, zeroed sectors and cuts, in results and checkpoints")
+    rng, outcomes, slowest = np.random.default_rng(0), Counter(), 0.0
+    with tempfile.TemporaryDirectory() as folder:
+        path, files = Path(folder, "run.nc"), []
+        for name, job in jobs.JOBS.items():
+            job(checkpoint=Path(folder, name)).save(path)
+            files += [
+                (file.read_bytes(), jobs.bits(tdmc.load(file)))
+                for file in (path, Path(folder, name))
+            ]
+        for whole, bits in islice(cycle(files), 2000):
+            path.write_bytes(jobs.damaged(whole, rng))
+            began = time.perf_counter()
+            try:
+                outcomes["the same" if jobs.bits(tdmc.load(path)) == bits else "CHANGED"] += 1
+            except tdmc.FileError:
+                outcomes["refused"] += 1
+            slowest = max(slowest, time.perf_counter() - began)
+    print(f"  {dict(outcomes)}; the slowest took {slowest:.2f} s")
+
+
 def checkpoint_cost():
     print("\nTime spent saving during a run, and in the last save, which holds the result")
     saves, save = [], Checkpoint.save
@@ -80,9 +104,8 @@ def dask():
 
         def weighed(function, *args):
             future = submit(function, *args)
-            future.add_done_callback(
-                lambda done: sizes.append((sum(map(len, args)), len(done.result())))
-            )
+            sent = sum(map(len, args[1]["arguments"]))
+            future.add_done_callback(lambda done: sizes.append((sent, len(done.result()))))
             return future
 
         def on_dask():
@@ -106,4 +129,4 @@ def dask():
 
 
 if __name__ == "__main__":
-    main([crashes, checkpoint_cost, dask])
+    main([crashes, damage, checkpoint_cost, dask])

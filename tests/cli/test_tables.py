@@ -101,7 +101,7 @@ def test_what_surrounds_the_data_is_left_out_and_named(read):
     )
     assert_clean(table)
     assert table.rows == (7, 9, 11)
-    for rows in ("rows 1-2,", "row 4,", "row 6 ", "row 10,", "rows 12-13 "):
+    for rows in ("rows 1-2,", "row 4,", "row 6,", "row 10,", "rows 12-13,"):
         assert noted(table, rows)
 
 
@@ -256,7 +256,7 @@ def test_date_and_time_of_day_in_two_columns(read):
         (timed("1/1/68", "1/1/69"), {"date_order": "dmy"}, "row 3 .*four digits"),
         (timed("Jan-24"), {}, "day or a year"),
         (timed("2024.01", "2024.02"), {}, "--date-order ymd.*--decimal"),
-        (timed("2024-01-01 10:00Z", "2024-01-01 11:00"), {}, "row 3 has a time zone"),
+        (timed("2024-01-01 10:00Z", "2024-01-01 11:00"), {}, "row 3 .*has a time zone"),
         (timed("2024-01-01 10:00 CST"), {}, "row 2"),
     ],
 )

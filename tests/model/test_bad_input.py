@@ -10,6 +10,7 @@ import pytest
 from harness import assert_estimates
 
 import tdmc
+from tdmc._run.progress import Progress
 
 BROWNIAN = tdmc.SDE(0, 1, dt=0.1)
 CLIMB = tdmc.SDE(1, 0, dt=0.5)  # the state is the time
@@ -55,8 +56,8 @@ def test_a_state_that_breaks(dynamics, message):
         average(dynamics, 2.0)
 
 
-def test_an_overflow_on_the_slow_path():
-    with pytest.warns(tdmc.SpeedWarning), pytest.raises(tdmc.ModelError, match=r"drift.*Overflow"):
+def test_an_overflow_in_math():
+    with pytest.raises(tdmc.ModelError, match=r"drift.*Overflow"):
         average(tdmc.SDE(lambda x: math.exp(x), 0, dt=0.5), 2.0, walkers=2)
 
 
@@ -192,11 +193,12 @@ def test_extinction_under_population_control():
 
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("normalize", [False, True])
-def test_ctrl_c_ends_a_run_that_would_take_days(workers, normalize):
-    average(normalize=normalize)
-    threads = threading.active_count()
+def test_ctrl_c_ends_a_run_that_would_take_days(workers, normalize, monkeypatch):
+    threads, restart = threading.active_count(), Progress.restart
     timer = threading.Timer(0.3, _thread.interrupt_main)
-    timer.start()
+    average(normalize=normalize)
+    # Not during compilation, where Python would drop one that came within a __del__.
+    monkeypatch.setattr(Progress, "restart", lambda *args: (restart(*args), timer.start()))
     with pytest.raises(KeyboardInterrupt):
         average(horizon=1e10, workers=workers, normalize=normalize)
     timer.join()

@@ -59,10 +59,10 @@ def test_one_warning_names_the_line_and_the_cure(slow, fast, line, cure):
 def test_a_step_that_draws_is_checked_against_numpy_too():
     def step(x, rng):
         draw = rng.exponential() + rng.poisson(2.0)
-        return x + (0 if hasattr(draw, "graph") else draw)
+        return x + (draw if repr(draw)[0].isdigit() else 0)
 
-    found = final_states(tdmc.Markov(step), walkers=2000)
-    assert "does not give what NumPy gives" in found.compilation["step"]
+    with pytest.warns(tdmc.SpeedWarning, match="trace does not give what NumPy gives"):
+        found = final_states(tdmc.Markov(step), walkers=2000)
     assert_estimates(found, 3.5, precision=0.02)
 
 

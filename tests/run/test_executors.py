@@ -12,10 +12,9 @@ from functools import cache
 from pathlib import Path
 
 import cloudpickle
-import distributed
 import jobs
 import pytest
-from jobs import JOBS, bits
+from jobs import JOBS, bits, dask_cluster
 
 import tdmc
 from tdmc._run.progress import Progress
@@ -30,12 +29,6 @@ pytestmark = pytest.mark.filterwarnings(
 @cache
 def alone(name, scale=1):
     return bits(JOBS[name](scale, workers=1))
-
-
-def dask_cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    options["scheduler_kwargs"] = {"dashboard": False}
-    return distributed.Client(n_workers=2, threads_per_worker=1, **options)
 
 
 @pytest.fixture(scope="module", params=["threads", "processes", "dask"])

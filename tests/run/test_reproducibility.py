@@ -104,3 +104,26 @@ def test_a_cache_is_used_and_a_damaged_or_unwritable_one_is_harmless(tmp_path):
     assert python(SCRIPT, TDMC_CACHE=str(tmp_path)) == expected
     # Permissions do not stop the superuser, but a file in place of a folder does.
     assert python(SCRIPT, TDMC_CACHE=str(next(iter(written)) / "cache")) == expected
+
+
+@pytest.mark.slow
+def test_numbas_settings_are_part_of_the_caches_key(tmp_path):
+    script = """
+        import os, tdmc
+        tdmc.expectation(tdmc.SDE(0, 1, dt=1), 0, abs, horizon=1)
+        print(len(os.listdir(os.environ["TDMC_CACHE"])))
+    """
+    settings = {"NUMBA_OPT": "0"}, {}, {"NUMBA_NUM_THREADS": "1"}, {"NUMBA_BOUNDSCHECK": "1"}
+    counts = [int(python(script, TDMC_CACHE=str(tmp_path), **each)) for each in settings]
+    assert counts[0] < counts[1] == counts[2] < counts[3]
+
+
+def test_without_numbas_jit_a_job_is_refused_by_name():
+    script = """
+        import tdmc
+        try:
+            tdmc.expectation(tdmc.SDE(0, 1, dt=1), 0, abs, horizon=1)
+        except tdmc.Error as error:
+            print(error)
+    """
+    assert python(script, NUMBA_DISABLE_JIT="1").startswith("NUMBA_DISABLE_JIT is set")

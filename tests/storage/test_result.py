@@ -1,6 +1,7 @@
 """Results in files, in xarray and in plots."""
 
 import json
+from datetime import date, timedelta, timezone
 
 import h5py
 import jobs
@@ -13,6 +14,7 @@ from jobs import JOBS, bits
 
 import tdmc
 from tdmc._cli.main import main
+from tdmc._storage import labels
 
 
 @pytest.fixture
@@ -65,6 +67,13 @@ def test_a_loaded_importance_needs_only_its_coordinate(path):
         pd.period_range("2024-01-01", periods=3, freq="D"),
         pd.to_timedelta([0, 1, 2], "D"),
         pd.Index(["2024-01-01", "2024-01-02", "2024-01-05"]),
+        pd.Index([date(2024, 1, day) for day in (1, 2, 5)]),
+        pd.date_range("2024-03-30", periods=3, tz="dateutil/Europe/Paris"),
+        pd.date_range("2024-03-30", periods=3, tz="+05:30"),
+        pd.date_range("2024-03-30", periods=3, tz="-03:30"),
+        pd.date_range("2024-03-30", periods=3, tz="UTC"),
+        pd.date_range("2024-03-30", periods=3, tz=timezone(timedelta(hours=1), "CET")),
+        pd.MultiIndex.from_product([["a"], pd.date_range("2024", periods=3)], names=["site", "t"]),
     ],
 )
 def test_labels_come_back(index, path):
@@ -72,10 +81,60 @@ def test_labels_come_back(index, path):
     options = {"observe": tdmc.Gaussian(1), "time_unit": "day", "quantiles": [0.1], "rng": 0}
     result = tdmc.assimilate(tdmc.SDE(0, 1, dt=0.5), [0, 0], data, **options)
     result.save(path)
-    pd.testing.assert_frame_equal(
-        tdmc.load(path).quantiles[0.1], result.quantiles[0.1], check_freq=False
-    )
+    found, expected = tdmc.load(path).quantiles[0.1], result.quantiles[0.1]
+    pd.testing.assert_frame_equal(found, expected, check_freq=False, check_index_type=False)
+    assert list(map(str, found.index)) == list(map(str, index))
+    xarray.testing.assert_identical(xarray.load_dataset(path), result.to_xarray())
     assert xarray.load_dataset(path)["mean"].dims == ("time", "component_0")
+
+
+@pytest.mark.parametrize("times", [["1659-01-01", "1659-01-02"], ["2300-01-01", "2300-01-02"]])
+def test_dates_beyond_nanoseconds(times, path):
+    data = pd.Series([1.0, 2.0], np.array(times, "datetime64[us]"))
+    tdmc.assimilate(tdmc.SDE(0, 1, dt=1), 0, data, observe=tdmc.Gaussian(1)).save(path)
+    assert tdmc.load(path).mean.index.equals(data.index)
+    assert tdmc.load(path).to_xarray().indexes["time"].equals(data.index)
+    with pytest.warns(xarray.SerializationWarning):
+        assert str(xarray.load_dataset(path)["time"].values[0]).startswith(times[0])
+
+
+@pytest.mark.parametrize(
+    ("zone", "hour"),
+    [
+        ("tzfile('/usr/share/zoneinfo/Europe/Paris')", 1),
+        ("UTC+05:30", 5),
+        ("tzoffset(None, -7200)", 22),
+        ("pytz.FixedOffset(180)", 3),
+        ("tzutc()", 0),
+    ],
+)
+def test_the_time_zones_of_format_1(zone, hour):
+    note = {"name": None, "dtype": "datetime64[s]", "zone": zone}
+    assert labels.rebuild(note, np.zeros(1, np.int64)).hour[0] == hour
+
+
+@pytest.mark.parametrize("kind", ["result", "checkpoint"])
+def test_any_damage_gives_the_saved_numbers_or_an_error(kind, path):
+    result = jobs.families(0.01, checkpoint=path if kind == "checkpoint" else None)
+    if kind == "result":
+        result.save(path)
+    whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for _ in range(150):
+        path.write_bytes(jobs.damaged(whole, rng))
+        try:
+            assert bits(tdmc.load(path)) == bits(result)
+        except tdmc.FileError:
+            refused += 1
+    assert refused > 100
+
+
+def test_a_file_of_format_1_that_would_hang_hdf5_is_refused(path):
+    content = bytearray((STORED / "format-1" / "families.nc").read_bytes())
+    heap = content.index(b"GCOL")
+    content[heap + 16 : heap + 528] = bytes(512)
+    path.write_bytes(content)
+    with pytest.raises(tdmc.FileError, match="damaged"):
+        tdmc.load(path)
 
 
 def test_a_truncated_damaged_or_newer_file_gets_a_clear_error(path):

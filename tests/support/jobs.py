@@ -77,6 +77,28 @@ def bits(result):
     return hashlib.sha256(b"".join(v.values.tobytes() for _, v in variables)).hexdigest()
 
 
+def dask_cluster():
+    import distributed
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    options["scheduler_kwargs"] = {"dashboard": False}
+    return distributed.Client(n_workers=2, threads_per_worker=1, **options)
+
+
+def damaged(content, rng):
+    """With a bit flipped, a sector zeroed, or its end cut off."""
+    copy, place = bytearray(content), rng.integers(len(content))
+    match rng.integers(3):
+        case 0:
+            copy[place] ^= 1 << rng.integers(8)
+        case 1:
+            sector = slice(place // 512 * 512, place // 512 * 512 + 512)
+            copy[sector] = bytes(len(copy[sector]))
+        case 2:
+            del copy[place:]
+    return bytes(copy)
+
+
 def launch(name, path, scale):
     """Start a job in a new process, and wait until it has imported everything."""
     command = [sys.executable, __file__, name, str(path), str(scale)]

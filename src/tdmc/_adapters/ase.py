@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from tdmc import units
-from tdmc._adapters.external import ExternalDynamics, ExternalPotential, digest, require
+from tdmc._adapters import directories
+from tdmc._adapters.external import ENGINE, ExternalDynamics, ExternalPotential, digest, require
 from tdmc._compiler import Array
 from tdmc._errors import InputError
 
@@ -45,6 +46,10 @@ class ASEDynamics(ExternalDynamics):
     def _settings(self) -> dict[str, Any]:
         fixed = np.flatnonzero(self._inverse_masses == 0).tolist()
         return super()._settings() | self._engine.settings() | {"fixed atoms": digest(str(fixed))}
+
+    def _answers(self, x: Array) -> Array:
+        with ENGINE:
+            return self._launch(x, x)[2]
 
     def _launch(self, x: Array, v: Array) -> Sequence[Array]:
         self._engine.forget()
@@ -104,7 +109,31 @@ class _Engine:
             raise InputError(f"{name} does not give {needed}. Set atoms.calc to one that does.")
         self.atoms = atoms.copy()
         del self.atoms.constraints
-        self.atoms.calc = atoms.calc
+        self.atoms.calc, self.needed = atoms.calc, needed
+        self.inputs: dict[str, list[str]] | None = None  # in each directory that it works in
+
+    def __getstate__(self) -> dict[str, Any]:
+        with ENGINE:
+            if self.inputs is None:
+                self.inputs = directories.inputs_in(filter(None, self._folders()), self._calculate)
+            return vars(self) | {"folders": self._folders()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Copies that shared a directory would read each other's input."""
+        folders = state.pop("folders")
+        vars(self).update(state, inputs=None)
+        for calculator, folder in zip(_calculators(self.atoms.calc), folders, strict=True):
+            if folder in state["inputs"]:
+                own = directories.of_this_process(folder, state["inputs"][folder])
+                calculator.directory = type(calculator.directory)(own)
+
+    def _folders(self) -> list[str]:
+        named = (getattr(each, "directory", None) for each in _calculators(self.atoms.calc))
+        return [os.path.abspath(folder) if folder else "" for folder in named]
+
+    def _calculate(self) -> None:
+        self.forget()
+        self.atoms.get_forces() if self.needed == "forces" else self.atoms.get_potential_energy()
 
     def at(self, x: Array) -> Any:
         self.atoms.positions = x

@@ -16,7 +16,7 @@ from tdmc._errors import Error, InputError, positive, whole
 from tdmc._model import NOT_FINITE, Batched, Recording, State, fault, place, reseed
 
 # An engine holds one walker's state, and an executor's threads may share an adapter.
-_ENGINE = threading.RLock()
+ENGINE = threading.RLock()
 SEED_WORDS = 3
 
 Move = Callable[[Array, float, np.random.Generator], Sequence[Array]]
@@ -107,7 +107,7 @@ class ExternalDynamics(Dynamics):
         walkers = np.ascontiguousarray(table[:, 2 + SEED_WORDS :]).reshape(len(table), -1, *shape)
         results = np.full((len(table), len(self._carries), *shape), np.nan)
         rng = np.random.Generator(np.random.SFC64(0))
-        with _ENGINE, np.errstate(all="ignore"):
+        with ENGINE, np.errstate(all="ignore"):
             # A state that is broken already is reported by the kernel, with its cause.
             for k in np.flatnonzero(np.isfinite(walkers).all(axis=(1, 2, 3))).tolist():
                 try:
@@ -134,5 +134,5 @@ class ExternalPotential(Batched, ABC):
     def _energies(self, x: Array) -> Array:
         x = np.asarray(x, dtype=float)
         _check_shape(self, x.shape[1:], self._particles)
-        with _ENGINE:
+        with ENGINE:
             return np.array([self._energy(walker) for walker in x])

@@ -18,12 +18,13 @@ from tdmc._jobs.filtering.batch import component_names
 REQUIRED = ("dynamics", "start", "observe")
 LEVELS = (0.025, 0.5, 0.975)
 READING = {
-    "time": "the column of times (default: the first)",
+    "time": "the column of times (default: the first), or its parts, as in year,month,day",
     "sheet": "the sheet of a workbook",
     "encoding": "such as cp1250, if the file does not say",
     "delimiter": "one character, tab or space",
     "decimal": "the decimal mark: . or ,",
     "date_order": "dmy, mdy or ymd",
+    "weeks": "the times are numbered weeks: iso, or epi for the CDC's",
 }
 
 
@@ -39,6 +40,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading the data")
     reading.add_argument("--columns", nargs="+", metavar="NAME", help="those observed, in order")
     reading.add_argument("--inputs", nargs="+", metavar="NAME", help="columns of known inputs")
+    about = "what stands for a missing value, such as MM or -99.99; or count=-1, for one column"
+    reading.add_argument("--missing", nargs="+", action="extend", metavar="CODE", help=about)
     for name, about in READING.items():
         reading.add_argument(f"--{name.replace('_', '-')}", help=about)
 
@@ -47,7 +50,7 @@ def _read(options: argparse.Namespace) -> tuple[Any, Any, Any]:
     """The observations, any inputs, and each one's row in the file."""
     from tdmc._cli.tables.reading import read_table
 
-    settings = {name: getattr(options, name) for name in READING}
+    settings = {name: getattr(options, name) for name in (*READING, "missing")}
     table = read_table(options.data, columns=options.columns, **settings)
     for note in table.notes:
         print(f"Note: {note}", file=sys.stderr)

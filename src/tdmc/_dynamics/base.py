@@ -33,6 +33,10 @@ class Dynamics(ABC):
         """What identifies it in a checkpoint, besides the user's functions. It must suit JSON."""
         return {"dynamics": type(self).__name__, "dt": self.dt}
 
+    def _answers(self, x: Array) -> Array:
+        """What an outside engine gives at `x`, which shows whether a worker's is the same."""
+        return np.zeros(0)
+
     def _begin(self, recording: Recording, state: State) -> State:
         """Add to a starting position whatever else the dynamics carries."""
         return state

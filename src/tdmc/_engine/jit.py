@@ -6,19 +6,43 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
 from llvmlite import ir
-from numba.core import caching, compiler, serialize, types
+from numba.core import caching, compiler, config, serialize, types
 from numba.extending import intrinsic, overload
 
 from tdmc._compiler import TILE, Array
 from tdmc._compiler.back import cache
 from tdmc._compiler.lanes import bits
+from tdmc._errors import Error
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 _SOURCES = (Path(__file__).parent, Path(bits.__file__).parent)
 # Without its runtime Numba cannot allocate, and so spends no time counting references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def _settings() -> list[tuple[str, str]]:
+    """All of Numba's, since it may add more, but for those that vary from one job to the next."""
+    config.reload_config()
+    return sorted(
+        (name, repr(value))
+        for name, value in vars(config).items()
+        if name.isupper() and not any(word in name for word in ("THREAD", "CACHE_DIR", "CUDA"))
+        if isinstance(value, int | str | None)
+    )
+
+
+_FIRST_SETTINGS = _settings()  # Numba reads some only once
+
+
+def require_jit() -> None:
+    if config.DISABLE_JIT or dict(_FIRST_SETTINGS)["DISABLE_JIT"] not in ("0", "False"):
+        raise Error(
+            "NUMBA_DISABLE_JIT is set, and the engine cannot run without Numba. Unset it. To step "
+            "through a model's function in a debugger, call it yourself, or use tdmc.batched."
+        )
 
 
 class _Cache(caching.NullCache):  # type: ignore[misc]
@@ -32,8 +56,10 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         self._folder = Path(function.__code__.co_filename).parent
 
     def _key(self, signature: Any, context: Any) -> str:
-        versions = numba.__version__, sys.version, TILE, cache.fingerprint(*_SOURCES, self._folder)
-        return cache.name(self._name, str(signature), versions, context.codegen().magic_tuple())
+        versions = numba.__version__, llvmlite.__version__, sys.version, TILE
+        target = context.codegen().magic_tuple(), _FIRST_SETTINGS, _settings()
+        sources = cache.fingerprint(*_SOURCES, self._folder)
+        return cache.name(self._name, str(signature), versions, target, sources)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         stored = cache.load(self._key(signature, context))

@@ -22,6 +22,7 @@ from tdmc._compiler import (
     where,
 )
 from tdmc._dynamics.base import Process
+from tdmc._engine.jit import require_jit
 from tdmc._engine.reuse import compile_or_reuse
 from tdmc._engine.rows import EXCESS, FATE, IMPORTANCE, LOWEST_TICKET, STATE, STEP, STREAM, TICKET
 from tdmc._engine.rules import Branching
@@ -264,6 +265,7 @@ class Problem:
     def compile(self) -> int:
         """Build every kernel now, on this thread. Gives the number of scores."""
         if "native" not in vars(self):
+            require_jit()
             if self.controlled and self.steps:
                 _ = self.rounds  # a part of the fingerprint, since the step kernel may hold it
             with np.errstate(all="ignore"):  # bad numbers are reported when a walker meets them

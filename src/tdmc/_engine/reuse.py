@@ -13,7 +13,7 @@ _lock = threading.Lock()
 
 def _answers(model: Model) -> str:
     """What the functions give at a few states. That shows a change in a file that they read."""
-    return repr({name: probe.identity()["values"] for name, probe in model.probes.items()})
+    return repr({name: probe.answers() for name, probe in model.probes.items()})
 
 
 def _for(part: Any, model: Model) -> Any:

@@ -32,4 +32,7 @@ def load(path: FilePath) -> Estimate | Filtered | GroundState:
             f"{path} is the checkpoint of a job that has not finished. Repeat the call to resume "
             "it, or look at it with `tdmc show`."
         )
-    return result_in(contents)
+    try:
+        return result_in(contents)
+    except (LookupError, TypeError, ValueError) as error:  # format 1 has no checksum on its layout
+        raise netcdf.damaged(path) from error

@@ -2,6 +2,7 @@
 
 from tdmc._model.arguments import finite_array, per_row
 from tdmc._model.checks import NOT_FINITE, CheckedKernel, all_finite, at_rows
+from tdmc._model.files import files_touched
 from tdmc._model.fingerprint import fingerprint
 from tdmc._model.function import (
     Batched,
@@ -14,7 +15,8 @@ from tdmc._model.function import (
     named_functions,
     place,
 )
-from tdmc._model.identity import digest
+from tdmc._model.identity import digest, is_users
+from tdmc._model.inventory import inventory
 from tdmc._model.model import Model, State, attempt
 from tdmc._model.parameters import Params
 from tdmc._model.recording import Recording

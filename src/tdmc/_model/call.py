@@ -27,7 +27,7 @@ from tdmc._compiler import (
     real,
     row_input,
 )
-from tdmc._compiler.front.draws import MadeUp
+from tdmc._compiler.front.rehearsal import MadeUp
 from tdmc._compiler.front.trace import arguments, trace
 from tdmc._compiler.graph import CannotMergeError, OnlyPythonError
 from tdmc._compiler.loops import keep_ties, needed

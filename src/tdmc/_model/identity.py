@@ -11,7 +11,7 @@ import hashlib
 import itertools
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import (
     CodeType,
@@ -71,7 +71,7 @@ def is_users(thing: Any) -> bool:
     )
 
 
-def _parts(thing: Any) -> dict[str, Any]:
+def parts_of(thing: Any, is_users: Callable[[Any], bool] = is_users) -> dict[str, Any]:
     """What `thing` holds or names. Constants have no name, since compilers order them freely."""
     if isinstance(thing, tuple | list | Mapping):
         items = thing.items() if isinstance(thing, Mapping) else enumerate(thing)
@@ -85,7 +85,7 @@ def _parts(thing: Any) -> dict[str, Any]:
     if isinstance(thing, MethodType):
         return {"func": thing.__func__, "self": thing.__self__}
     if isinstance(thing, FunctionType):
-        return _parts_of_function(thing) if is_users(thing) else {}
+        return _parts_of_function(thing, is_users) if is_users(thing) else {}
     if isinstance(thing, property):
         return {"func": thing.fget}
     kind = thing if isinstance(thing, type) else type(thing)
@@ -108,11 +108,11 @@ def _numbers_of_table(thing: Any) -> dict[str, Any]:
     with contextlib.suppress(Exception):
         if hasattr(thing, "__array__") and math.prod(thing.shape) <= MOST_NUMBERS:
             array = np.asarray(thing)
-            return _parts(array.ravel().tolist()) if array.dtype == object else {"values": array}
+            return parts_of(array.ravel().tolist()) if array.dtype == object else {"values": array}
     return {}
 
 
-def _parts_of_function(function: FunctionType) -> dict[str, Any]:
+def _parts_of_function(function: FunctionType, is_users: Callable[[Any], bool]) -> dict[str, Any]:
     code, cells = function.__code__, function.__closure__ or ()
     parts = {name: function.__globals__.get(name) for name in _operands(code, "LOAD_GLOBAL")}
     parts |= {name: cell.cell_contents for name, cell in zip(code.co_freevars, cells, strict=True)}
@@ -132,7 +132,7 @@ def _words(thing: Any, name: str, depth: int, private: bool) -> Iterator[str]:
             weights = 1 + np.arange(array.size) * 0.6180339887498949 % 1
             yield f"{name}{array.shape}{np.sum(values * weights):.9e}"
     elif depth:
-        for key, part in _parts(thing).items():
+        for key, part in parts_of(thing).items():
             if private or key == "__call__" or not key.startswith("_"):
                 yield from _words(part, f"{name}.{key}", depth - 1, private)
 

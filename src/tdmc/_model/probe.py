@@ -168,18 +168,19 @@ class Probe:
             found[:-1], expected, 1e-6, 1e-12 * np.abs(np.nan_to_num(expected)).max()
         )
 
-    def identity(self) -> dict[str, Any]:
+    def answers(self, shifts: tuple[float, ...] = (0.0, 0.01, 0.3, 3.0)) -> list[float]:
         """Stored checkpoints depend on these very states: do not change them."""
         values = []
-        for seed, shift in enumerate((0.0, 0.01, 0.3, 3.0)):
+        for seed, shift in enumerate(shifts):
             inputs = self.example(shift)
             inputs |= {name: np.ones(self.shapes[name]) for name in self.data.keys() & inputs}
             result = attempt(partial(self._run, inputs, 1, seed))
             values += condensed(result) if isinstance(result, np.ndarray) else [math.nan]
-        if self.function.batched and self.draws:
-            values = []  # it may have a generator of its own
+        return [] if self.function.batched and self.draws else values  # it may have its own rng
+
+    def identity(self) -> dict[str, Any]:
         numbers = numbers_in(self.function.function, private=not self.function.batched)
-        return {"values": values, "numbers": numbers}
+        return {"values": self.answers(), "numbers": numbers}
 
 
 def _close(a: Array, b: Array, rtol: float, atol: float = 0.0) -> bool:

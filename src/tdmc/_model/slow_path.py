@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._compiler.front.draws import Rehearsal
+from tdmc._compiler.front.rehearsal import Rehearsal
 from tdmc._errors import Error
 from tdmc._model.arguments import refuse_units
 from tdmc._model.function import ModelFunction, fault, place

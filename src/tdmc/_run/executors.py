@@ -1,21 +1,30 @@
 """Run tasks on a `concurrent.futures.Executor`. Scheduling is left to the executor."""
 
-import hashlib
-import io
-import marshal
 import pickle
+import platform
 import threading
 import traceback
+import uuid
 from collections.abc import Generator, Iterable
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import closing
-from types import CodeType
+from pathlib import Path
 from typing import Any
 
-from tdmc._engine.problem import Problem
-from tdmc._errors import Error, InputError
+from tdmc._compiler.back.cache import fingerprint
+from tdmc._errors import PACKAGE, Error, InputError
+from tdmc._run.parcel import Parcel
+from tdmc._run.pickling import dumps
 from tdmc._run.threads import Task, as_they_end, thread_count
+from tdmc._version import __version__
 
+# What a worker is asked. It is text, since any other version of tdmc or Python can still read that.
+_ENTRY = """
+    __import__("tdmc._run.executors", fromlist="work").work(*arguments)
+    if (found := (__import__("tdmc").__version__, "%d.%d" % __import__("sys").version_info[:2]))
+    == versions else found
+"""
+_VERSIONS = __version__, ".".join(platform.python_version_tuple()[:2])
 # Each thread has its own copy of a model, whose engine may not be shared.
 _worker = threading.local()
 
@@ -35,52 +44,54 @@ def capacity(executor: Executor) -> int:
     return int(count or thread_count(None))
 
 
-def _dumps(thing: object) -> bytes:
-    import cloudpickle  # sends lambdas, and functions from a notebook, by value
-
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, obj: object) -> Any:
-            # cloudpickle drops the file's name, which tracebacks need.
-            if isinstance(obj, CodeType):
-                return marshal.loads, (marshal.dumps(obj),)
-            return super().reducer_override(obj)
-
-    Pickler(packed := io.BytesIO()).dump(thing)
-    return packed.getvalue()
-
-
-def _work(model: bytes, task: bytes) -> bytes:
+def work(sources: str, name: str, parcel: bytes, task: bytes) -> bytes:
     """Runs on a worker, which traces and compiles the model for its own processor."""
     try:
-        name = hashlib.sha256(model).digest()
+        if sources != fingerprint(Path(PACKAGE)):
+            raise Error(
+                f"A worker's copy of tdmc {__version__}, in {PACKAGE}, has other source code than "
+                "this process's. Install the same version everywhere, and start the workers again."
+            )
         if getattr(_worker, "name", None) != name:
-            _worker.problem, _worker.name = pickle.loads(model), name
-        return _dumps(pickle.loads(task)(_worker.problem, lambda amount, steps: None))
+            _worker.problem, _worker.name = pickle.loads(parcel).open(), name
+        return dumps(pickle.loads(task)(_worker.problem, lambda amount, steps: None))
     except Exception as error:
         remote = "".join(traceback.format_exception(error))
         error.add_note(f"\nOn the worker:\n{remote}")
         try:
-            pickle.loads(packed := _dumps(error))
+            pickle.loads(packed := dumps(error))
         except Exception:
-            return _dumps(
-                Error(f"A worker raised an exception that cannot be sent back:\n{remote}")
-            )
+            return dumps(Error(f"A worker raised an exception that cannot be sent back:\n{remote}"))
         return packed
 
 
+def _received(answer: bytes | tuple[str, str]) -> Any:
+    if not isinstance(answer, bytes):
+        raise Error(
+            "A worker has tdmc {} on Python {}, and this process has {} on {}. Install the same "
+            "everywhere, and start the workers again.".format(*answer, *_VERSIONS)
+        )
+    if isinstance(result := pickle.loads(answer), Exception):
+        raise result
+    return result
+
+
 def run_on(
-    executor: Executor, problem: Problem, tasks: Iterable[Task | None], slots: int
+    executor: Executor, parcel: Parcel, tasks: Iterable[Task | None], slots: int
 ) -> Generator[Any, None, None]:
-    try:
-        model = _dumps(problem)
-    except Exception as error:
-        raise InputError(
-            f"The model cannot be sent to the workers: {error}. Let its functions open files and "
-            "engines when they are first called, or import them from a module on each worker."
-        ) from error
-    ended = as_they_end(lambda task: executor.submit(_work, model, _dumps(task)), tasks, 2 * slots)
-    with closing(ended):
-        for result in map(pickle.loads, ended):
-            if isinstance(result, Exception):
-                raise result
-            yield result
+    model = fingerprint(Path(PACKAGE)), parcel.name, pickle.dumps(parcel)
+
+    def submit(task: Task) -> Future[Any]:
+        # Dask gives equal calls one task, which either caller could then cancel for both.
+        names = {
+            "arguments": (*model, dumps(task)),
+            "versions": _VERSIONS,
+            "call": uuid.uuid4().hex,
+        }
+        return executor.submit(eval, f"({_ENTRY})", names)
+
+    with closing(as_they_end(submit, tasks, 2 * slots)) as ended:
+        try:
+            yield from map(_received, ended)
+        except CancelledError as error:
+            raise Error("The executor cancelled a task of this job, or was shut down.") from error

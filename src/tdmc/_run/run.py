@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-import time
+import weakref
 from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
@@ -16,22 +16,22 @@ from tdmc._compiler import Array
 from tdmc._dynamics.base import Process
 from tdmc._engine.pace import Report
 from tdmc._engine.problem import Problem
-from tdmc._errors import AccuracyWarning, InputError, positive, warn, whole
+from tdmc._errors import AccuracyWarning, InputError, warn, whole
 from tdmc._model import digest
+from tdmc._run.budget import Budget, OutOfBudgetError
 from tdmc._run.checkpoint import Checkpoint
 from tdmc._run.executors import as_executor, capacity, run_on
+from tdmc._run.parcel import Parcel
 from tdmc._run.progress import Progress
 from tdmc._run.threads import Task, run_on_threads, thread_count
+from tdmc._statistics import FEW_FAMILIES
 from tdmc._storage import Entry, FilePath, Result
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Finished = TypeVar("Finished", bound=Result)
 TASK_SECONDS = 1.0  # what a crash can lose on each worker
 TASKS_PER_SECOND = 100  # that one coordinator hands out with ease; more workers get longer tasks
-
-
-class OutOfBudgetError(Exception):
-    """Ends the work in hand. The job then reports what it had before."""
+TASKS_PER_CALL = 50  # at least, within max_seconds, since those under way at the end are lost
 
 
 @dataclass(frozen=True)
@@ -62,11 +62,13 @@ class Run:
         self.seed = int(rng) if isinstance(rng, int | np.integer) else None
         self.latest = ""  # the entry of the checkpoint that is being added to
         self.checkpoint = Checkpoint(options.checkpoint, self._status)
-        if not self.seeded and self.checkpoint.saved is not None:
-            self.entropy = self.checkpoint.saved.notes["identity"]["rng"]["entropy"]
-        self._most_steps = _budget("max_walker_steps", options.max_walker_steps)
-        self._began, self._seconds = time.monotonic(), _budget("max_seconds", options.max_seconds)
+        saved = {} if self.checkpoint.saved is None else self.checkpoint.saved.notes
+        if not self.seeded and saved:
+            self.entropy = saved["identity"]["rng"]["entropy"]
+        history = saved.get("status", {}).get("budget", {})
+        self.budget = Budget(options.max_walker_steps, options.max_seconds, history)
         self.walker_steps = 0
+        self._parcels = weakref.WeakKeyDictionary[Problem, Parcel]()
         self.doubts: list[str] = []
         self.settings: dict[str, Any] = {}
         self._result: Result | None = None
@@ -120,6 +122,8 @@ class Run:
         return twin
 
     def finish(self, result: Finished) -> Finished:
+        effective = getattr(result, "effective_families", math.inf)
+        self.budget.finish(self.walker_steps, credible=bool(effective >= FEW_FAMILIES))
         self._result = result = replace(
             result, settings=self.settings | {"compilation": self.model.verdicts.report()}
         )
@@ -128,12 +132,14 @@ class Run:
     def _status(self) -> dict[str, Any]:
         bar = self.bar
         share = f": {bar.done / bar.total:.0%} done" if 0 < bar.total < math.inf else ""
-        return {"stage": f"{bar.label or 'Starting'}{share}", "latest": self.latest}
+        stage = f"{bar.label or 'Starting'}{share}"
+        return {"stage": stage, "latest": self.latest, "budget": self.budget.history()}
 
     def remember(self, name: str, work: Callable[[], Mapping[str, Any]]) -> Entry:
         """The arrays that `work` gives, or gave before. Its walker-steps count either way."""
         entry, before = self.checkpoint.get(name), self.walker_steps
         if entry is None:
+            self.budget.begin_new_work()
             entry = {key: np.asarray(values) for key, values in work().items()}
             entry["walker_steps"] = np.array(self.walker_steps - before)
             self.checkpoint.put(name, entry)
@@ -141,22 +147,17 @@ class Run:
         return entry
 
     def steps_left(self) -> float:
-        return self._most_steps - self.walker_steps
+        return self.budget.steps - self.walker_steps
 
-    def seconds_left(self) -> float:
-        return self._seconds - (time.monotonic() - self._began)
-
-    def affordable(self) -> float:
-        """The walker-steps that the budget has left, judging time by the pace so far."""
-        pace = max(self.walker_steps, 1) / (time.monotonic() - self._began + 1e-9)
-        return min(self.steps_left(), self.seconds_left() * pace)
+    def affordable(self, decision: str) -> float:
+        return self.budget.affordable(decision, self.walker_steps)
 
     def spend(self, progress: float, steps: int) -> None:
         """Account for work that the job does itself, such as a pilot run."""
         self.walker_steps += steps
         self.bar.advance(steps)
-        if self.steps_left() < 0 or self.seconds_left() < 0:
-            self.walker_steps = int(min(self.walker_steps, self._most_steps))
+        if self.steps_left() < 0 or self.budget.seconds_left() < 0:
+            self.walker_steps = int(min(self.walker_steps, self.budget.steps))
             raise OutOfBudgetError
 
     def key(self, *purpose: int) -> Array:
@@ -171,9 +172,10 @@ class Run:
     @property
     def task_seconds(self) -> float:
         """How long a task should take, if its result is wanted before the job ends."""
+        most = self.budget.seconds / TASKS_PER_CALL
         if self.executor is None and self.checkpoint.path is None:
-            return math.inf
-        return max(TASK_SECONDS, self.workers / TASKS_PER_SECOND)
+            return most
+        return max(min(TASK_SECONDS, most), self.workers / TASKS_PER_SECOND)
 
     def results(
         self, problem: Problem, tasks: Iterable[Task | None], report: Report, most: float = math.inf
@@ -182,7 +184,9 @@ class Run:
         slots = int(min(self.slots(problem), most))
         if self.executor is None:
             return contextlib.closing(run_on_threads(problem, tasks, slots, report))
-        return contextlib.closing(run_on(self.executor, problem, tasks, slots))
+        if problem not in self._parcels:
+            self._parcels[problem] = Parcel.of(problem, self.workers)
+        return contextlib.closing(run_on(self.executor, self._parcels[problem], tasks, slots))
 
     def doubt(self, message: str) -> None:
         self.doubts.append(message)
@@ -200,7 +204,3 @@ def _entropy(rng: Seed) -> list[int]:
         raise InputError(
             f"rng must be a seed, such as 0, or a numpy.random.Generator, not {rng!r}."
         ) from error
-
-
-def _budget(name: str, value: float | None) -> float:
-    return math.inf if value is None or value == math.inf else positive(name, value)

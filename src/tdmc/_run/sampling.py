@@ -10,8 +10,9 @@ import numpy as np
 from tdmc._compiler import Array
 from tdmc._engine.problem import Problem
 from tdmc._errors import InputError, positive, whole
-from tdmc._run.batches import run_families
-from tdmc._run.run import OutOfBudgetError, Run
+from tdmc._run.batches import OutOfTimeError, journal_name, recall_families, run_families
+from tdmc._run.budget import OutOfBudgetError
+from tdmc._run.run import Run
 from tdmc._statistics import MANY_FAMILIES, distrust, summarise
 
 DEFAULT_RTOL = 0.05
@@ -88,6 +89,10 @@ class Sampled:
     walker_steps: int = 0
     converged: bool = False
 
+    def add(self, samples: Array, walker_steps: int) -> None:
+        self.samples = np.concatenate([self.samples, samples]) if len(self.samples) else samples
+        self.walker_steps += walker_steps
+
 
 def sample(
     run: Run,
@@ -100,25 +105,30 @@ def sample(
 ) -> Sampled:
     """`allowance` is a limit on walker-steps, besides the run's own budget.
 
-    It also stops short once it is no longer `hopeful`.
+    It also stops short once it is no longer `hopeful`. The clock may end a stage, but never sets
+    its size, so that a later call goes through the same stages and finds their work done.
     """
     result = Sampled(problem, key, np.empty((0, problem.compile())))
     size = FIRST_STAGE if goal.walkers is None else min(goal.walkers, FIRST_STAGE)
-    if goal.walkers is not None and run.affordable() == math.inf:
+    if goal.walkers is not None and run.steps_left() == run.budget.seconds == math.inf:
         size = goal.walkers
     while size >= 1:
         count, before = len(result.samples), run.walker_steps
         run.bar.total = max(run.bar.total, count + size)
         try:
             fresh = run_families(run, problem, key, count, size, allowance - result.walker_steps)
+            steps, out_of_time = run.walker_steps - before, False
+        except OutOfTimeError as ended:
+            fresh, steps, out_of_time = ended.samples, ended.steps, True
+            if not len(fresh):
+                break
         except OutOfBudgetError:
             break
         if 0 < fresh[:, 0].max() < UNDERFLOW and problem.least_weight and not result.samples.any():
             problem = result.problem = problem.rescaled(problem.log_scale + math.log(UNDERFLOW))
             continue  # with the same families, in units that a float can hold
-        result.samples = np.concatenate([result.samples, fresh]) if count else fresh
-        result.walker_steps += run.walker_steps - before
-        count += size
+        result.add(fresh, steps)
+        count += len(fresh)
         error, effective = precision(result.samples)
         shortfall = goal.shortfall(count, error, effective)
         settled_at_start = not result.walker_steps and problem.model.start is None
@@ -130,14 +140,27 @@ def sample(
         met = result.converged and (shortfall <= 1 or settled_at_start)
         if met or (goal.walkers is None and not effective and barren):
             break
-        if not hopeful(result):
+        if out_of_time or not hopeful(result):
             break
         run.bar.total = count * min(shortfall, 1e3)
-        steps_left = min(run.affordable(), allowance - result.walker_steps)
+        steps_left = min(run.steps_left(), allowance - result.walker_steps)
         size = goal.next_stage(
             count, shortfall, 0.7 * steps_left * count / max(result.walker_steps, 1)
         )
+    _add_earlier_families(run, result, goal, precision)
     return result
+
+
+def _add_earlier_families(run: Run, result: Sampled, goal: Goal, precision: Precision) -> None:
+    """A call that asks for less than an earlier one still gets all that the checkpoint holds."""
+    count = len(result.samples)
+    most = run.budget.families(journal_name(result.problem, result.key), count)
+    if (more := min(most, goal.walkers or most) - count) > 0:
+        samples, steps = recall_families(run, result.problem, result.key, count, more)
+        result.add(samples, steps)
+        run.walker_steps += steps
+        if count := len(result.samples):
+            result.converged |= goal.shortfall(count, *precision(result.samples)) <= 1
 
 
 def doubt_if_unconverged(run: Run, result: Sampled, goal: Goal) -> None:

@@ -12,10 +12,11 @@ import numpy as np
 
 from tdmc._compiler import Array
 from tdmc._errors import FileError
+from tdmc._storage import integrity
 from tdmc._version import __version__
 
 # Raise it, and add a migration to `read`, if what a file means ever changes. Format 2 only adds to
-# format 1: networks, and probabilities too small for a float.
+# format 1: a checksum of the whole file, and new kinds of result.
 FORMAT = 2
 FilePath: TypeAlias = str | os.PathLike[str]
 Entry: TypeAlias = dict[str, Array]
@@ -71,6 +72,7 @@ def write(path: FilePath, contents: Contents) -> None:
     try:
         with open(draft, "wb") as out:
             out.write(image.getbuffer())
+            out.write(integrity.seal(image.getbuffer()))
             out.flush()
             os.fsync(out.fileno())
         os.replace(draft, target)
@@ -82,23 +84,31 @@ def write(path: FilePath, contents: Contents) -> None:
         ) from error
 
 
+def damaged(path: FilePath) -> FileError:
+    return FileError(
+        f"{path} is not a whole tdmc file: it is cut short, damaged, rewritten by another program, "
+        "or something else."
+    )
+
+
 def read(path: FilePath) -> Contents:
     import h5netcdf
 
     try:
-        image = io.BytesIO(Path(path).read_bytes())  # so that a running job may replace the file
+        image = Path(path).read_bytes()  # so that a running job may replace the file
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}.") from error
     try:
-        with h5netcdf.File(image, "r") as file:
+        sealed = integrity.check(image)
+        with h5netcdf.File(io.BytesIO(image), "r") as file:
             attributes = dict(file.attrs)
             found, version = int(attributes.pop("tdmc_format")), attributes.pop("tdmc_version")
             if found <= FORMAT:
+                if found > 1 and not sealed:
+                    raise ValueError("its checksum is missing")
                 return _contents(file, attributes)
     except Exception as error:
-        raise FileError(
-            f"{path} is not a whole tdmc file: it is cut short, damaged, or something else."
-        ) from error
+        raise damaged(path) from error
     raise FileError(
         f"{path} has format {found}, from tdmc {version}, and tdmc {__version__} reads formats up "
         f"to {FORMAT}. Upgrade the package."

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._storage import netcdf
+from tdmc._storage import labels, netcdf
 from tdmc._storage.netcdf import Contents, FilePath, Variable
 
 NOT_STORED = ("filter", "settings")  # the one holds functions, and the other is a note of its own
-UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -35,7 +34,11 @@ class Result:
 
         contents = self._contents()
         variables = {name: tuple(variable) for name, variable in contents.variables.items()}
-        return xarray.decode_cf(xarray.Dataset(variables, attrs=contents.attributes()))
+        dataset, rows = xarray.Dataset(variables, attrs=contents.attributes()), self._row_labels()
+        years = np.asarray(getattr(rows, "year", ()))
+        beyond = ((years < 1678) | (years > 2261)).any()  # what xarray's nanoseconds can hold
+        dates = xarray.coders.CFDatetimeCoder(time_unit="us" if beyond else "ns")
+        return xarray.decode_cf(dataset, decode_times=dates)
 
     def _contents(self) -> Contents:
         writer = _Writer(self._row_labels())
@@ -58,7 +61,10 @@ class _Writer:
     def __init__(self, rows: Any) -> None:
         self.variables: dict[str, Variable] = {}
         self.by_row = rows is not None
-        self.labels = self._index(rows) if self.by_row else None
+        self.labels: labels.Note | None
+        self.labels, time = labels.describe(rows) if self.by_row else (None, None)
+        if time is not None:
+            self.variables["time"] = time
 
     def describe(self, value: Any, path: str) -> Any:
         def inner(part: Any, name: object) -> Any:
@@ -93,43 +99,6 @@ class _Writer:
             self.variables[name], layout["variable"] = Variable(tuple(dims), stored), name
         return layout
 
-    def _index(self, rows: Any) -> dict[str, Any]:
-        """Dates are stored by the CF conventions, so that xarray shows them as dates."""
-        if isinstance(rows, np.ndarray):  # plain times, which are not worth importing pandas for
-            self.variables["time"] = Variable(("time",), rows)
-            return {"name": None}
-        import pandas as pd
-
-        index = pd.Index(rows)
-        labels: dict[str, Any] = {"name": None if index.name is None else str(index.name)}
-        if isinstance(index, pd.PeriodIndex):
-            labels["period"], index = index.freqstr, index.to_timestamp()
-        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-            dated = isinstance(index, pd.DatetimeIndex)
-            labels["dtype"] = f"{'datetime' if dated else 'timedelta'}64[{index.unit}]"
-            if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-                labels["zone"], index = str(index.tz), index.tz_convert(None)
-            units = {"units": UNITS[index.unit] + " since 1970-01-01" * dated}
-            self.variables["time"] = Variable(("time",), index.to_numpy().view(np.int64), units)
-        elif index.dtype.kind in "iuf":
-            self.variables["time"] = Variable(("time",), index.to_numpy())
-        else:
-            labels["text"] = [str(label) for label in index]
-        return labels
-
-
-def _read_index(contents: Contents) -> Any:
-    import pandas as pd
-
-    labels = contents.notes["labels"]
-    if "text" in labels:
-        return pd.Index(labels["text"], name=labels["name"])
-    values = contents.variables["time"].values
-    index: Any = pd.Index(values.view(labels.get("dtype", values.dtype)), name=labels["name"])
-    if "zone" in labels:
-        index = index.tz_localize("UTC").tz_convert(labels["zone"])
-    return index.to_period(labels["period"]) if "period" in labels else index
-
 
 def rebuild(contents: Contents, classes: Mapping[str, Any]) -> Any:
     """The result in `contents`, from no classes but those named."""
@@ -151,7 +120,8 @@ def rebuild(contents: Contents, classes: Mapping[str, Any]) -> Any:
         if "columns" in layout:
             import pandas as pd
 
-            index, columns = _read_index(contents), layout["columns"]
+            time, columns = contents.variables.get("time"), layout["columns"]
+            index = labels.rebuild(contents.notes["labels"], time and time.values)
             return (
                 pd.Series(array, index) if columns is None else pd.DataFrame(array, index, columns)
             )

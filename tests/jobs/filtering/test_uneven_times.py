@@ -1,6 +1,7 @@
 """Rows at any times: for chains that jump, and for steps that take their length."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from harness import assert_agrees, mean_and_error
 from scipy import linalg, stats
@@ -72,3 +73,18 @@ def test_increments_integrate_along_the_jumps():
 def test_a_default_for_dt_stands():
     chain = tdmc.Markov(lambda x, rng, dt=0.25: x + dt, dt=2)
     assert tdmc.expectation(chain, 0.0, abs, horizon=4).value == 0.5
+
+
+@pytest.mark.parametrize(
+    ("index", "times"),
+    [
+        (pd.RangeIndex(3, name="day"), [0, 1, 2]),
+        (pd.Index([0, 1, 2]), [0, 1, 2]),
+        (pd.Index([1, 2, 3], name="day"), [1, 2, 3]),
+        (None, [0.1, 0.2, 0.3]),
+    ],
+)
+def test_only_the_default_index_numbers_the_rows(index, times):
+    clock = tdmc.SDE(1.0, 0, dt=0.1)
+    found = tdmc.assimilate(clock, 0.0, pd.Series(np.zeros(3), index), observe=tdmc.Gaussian(5))
+    np.testing.assert_allclose([found.times, found.mean], [times, times], atol=1e-12)

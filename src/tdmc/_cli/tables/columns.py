@@ -1,12 +1,12 @@
-"""Which column is the time, and which hold the values."""
+"""Which columns give the time, and which hold the values."""
 
 import re
-from collections.abc import Sequence
 
-from tdmc._cli.tables.cells import Cell, Row, as_text, is_error, is_missing, plain, quoted
+from tdmc._cli.tables import times
+from tdmc._cli.tables.cells import Cell, Row, Settings, as_text, is_error, is_missing, plain, quoted
 from tdmc._cli.tables.dates import is_clock, is_date
-from tdmc._cli.tables.layout import is_datum, key, names_a_time
-from tdmc._cli.tables.numerals import is_number
+from tdmc._cli.tables.layout import is_datum, names_a_time
+from tdmc._cli.tables.numerals import is_number, to_number
 from tdmc._errors import InputError
 
 _NEARLY_A_NUMBER = re.compile(r"[^\w#]{0,3}\d[\d.,]*\D{0,8}")  # 12%, <0.5, $3, 7 kg
@@ -15,76 +15,128 @@ _NEARLY_A_NUMBER = re.compile(r"[^\w#]{0,3}\d[\d.,]*\D{0,8}")  # 12%, <0.5, $3, 
 class Columns:
     """The columns that have a name or hold data, by their position in a row."""
 
-    def __init__(self, header: Row | None, rows: list[Row]) -> None:
+    def __init__(
+        self, header: Row | None, rows: list[Row], settings: Settings, notes: list[str]
+    ) -> None:
         self.rows = [row for row in rows if any(map(is_datum, row.cells))]
         named = {k: as_text(c) for k, c in enumerate(header.cells if header else ()) if c != ""}
         used = {k for row in self.rows for k, cell in enumerate(row.cells) if cell != ""}
-        self.unnamed = used - set(named) if header else set()
+        self.unnamed, self.settings, self.notes = (
+            used - set(named) if header else set(),
+            settings,
+            notes,
+        )
         self.names = {k: named.get(k, f"column {k + 1}") for k in sorted(used | set(named))}
+        if header is None:
+            notes.append(f"Found no header, so the columns are called {list(self.names.values())}.")
 
-    def time(self, name: str | None) -> int:
-        if name is not None:
-            return self._find("--time", name)
-        first = min(self.names)
+    def time(self) -> dict[str, int]:
+        """The column of each of its parts, from the coarsest."""
+        name = self.settings.time
+        if name and "," in name and plain(name) not in map(plain, self.names.values()):
+            first, *others = (self._find("--time", part) for part in name.split(","))
+            return self._parts(first, others, listed=True)
+        first = self._find("--time", name) if name else self._first()
+        wanted = {first, *(self._find("--columns", name) for name in self.settings.columns or ())}
+        parts = self._parts(first, sorted(self.names.keys() - wanted), listed=False)
+        # In 'year, day' the day may be what was observed, unless the years repeat.
+        repeats = len(set(self._cells(first))) < len(self._cells(first))
+        evident = repeats or len(parts) > 2 or parts.keys() & {"month", "week", "hour"}
+        if len(parts) < 2 or not evident or len(parts) == len(self.names):
+            return {"time": first}
+        self.notes.append(f"Took the time from {[self.names[k] for k in parts.values()]}.")
+        return parts
+
+    def _parts(self, first: int, others: list[int], *, listed: bool) -> dict[str, int]:
+        """A year or a date, and the ever finer parts that the `others` hold."""
+        part = "day" if self._is_dated(first) else "year"
+        found = {part: first}
+        while listed or part != "year" or times.names("year", self.names[first]):
+            finer, left = (
+                times.PARTS[part][2].split(),
+                [k for k in others if k not in found.values()],
+            )
+            fitting = [(part, k) for part in finer for k in left if self._holds(part, k)]
+            if listed and finer and left:
+                fitting.append(("week" if self.settings.weeks else finer[0], left[0]))
+            if not fitting:
+                break
+            part, position = fitting[0]
+            found[part] = position
+        if listed and len(found) <= len(others):
+            raise InputError("--time must list a year or a date, and then ever finer parts of it.")
+        return found
+
+    def _holds(self, part: str, position: int) -> bool:
+        cells = self._cells(position)
+        if part == "hour" and cells and all(map(is_clock, cells)):
+            return True
+        is_whole = not any(re.search(r"[.,]0*[1-9]|^-", as_text(cell)) for cell in cells)
+        is_rain = part == "month" and not any(
+            re.fullmatch(r"\D+|0?\d|1[012]", plain(c)) for c in cells
+        )
+        return is_whole and not is_rain and times.names(part, self.names[position])  # as in mm
+
+    def _is_dated(self, position: int) -> bool:
+        return any(is_date(cell) and not is_number(cell) for cell in self._cells(position)[:1])
+
+    def _first(self) -> int:
+        first, name = next(iter(self.names.items()))
+        years = [k for k, other in self.names.items() if times.names("year", other)]
+        if years and not self._is_dated(first) and any(times.names(p, name) for p in times.PARTS):
+            return years[0]
         cells = [as_text(cell) for cell in self._cells(first)]
         counts = [[str(k + start) for k in range(len(cells))] for start in (0, 1)]
+        likely = [k for k in self.names if self._is_dated(k) or names_a_time(self.names[k])]
         if first in self.unnamed and len(self.names) > 2 and cells in counts:
-            raise InputError(
-                "the first column has no name, and may only number the rows. "
-                f"Choose the time with --time, from {list(self.names.values())}."
-            )
-        likely = [k for k in self.names if self._looks_like_time(k)]
-        if likely and first not in likely:
-            raise InputError(
-                f"the first column is {self.names[first]!r}, but {self.names[likely[0]]!r} looks "
-                "like the time. Say which it is with --time."
-            )
-        return first
+            doubt = "has no name, and may only number the rows"
+        elif likely and first not in likely:
+            doubt = f"is {name!r}, but {self.names[likely[0]]!r} looks like the time"
+        else:
+            return first
+        raise InputError(f"the first column {doubt}. Choose the time with --time.")
 
-    def clock(self, time: int) -> int | None:
-        """The column after the dates, if it holds their times of day."""
-        after = self._cells(time + 1)
-        if after and all(map(is_clock, after)) and any(map(is_date, self._cells(time))):
-            return time + 1
-        return None
-
-    def values(self, names: Sequence[str] | None, time: int, notes: list[str]) -> list[int]:
-        if names is not None:
-            chosen = [self._find("--columns", name) for name in names]
-            if not chosen or len({time, *chosen}) <= len(chosen):
-                raise InputError(
-                    "--columns must name one or more columns, each once, and not the time "
-                    f"column {self.names[time]!r}, but it is {list(names)}."
-                )
-            return chosen
-        chosen = []
-        for position in sorted(set(self.names) - {time, self.clock(time)}):
+    def values(self, time: set[int]) -> list[int]:
+        chosen = [self._find("--columns", name) for name in self.settings.columns or ()]
+        if len(time | set(chosen)) < len(time) + len(chosen):
+            raise InputError("--columns must name each column once, and none that gives the time.")
+        for position in sorted(set(self.names) - time) if not chosen else ():
             name, cells = self.names[position], self._cells(position)
             if position in self.unnamed:
-                notes.append(f"Left out {name}, which has no name. --columns {name!r} reads it.")
+                self.notes.append(
+                    f"Left out {name}, which has no name. --columns {name!r} reads it."
+                )
             elif cells and not any(map(_is_meant_as_number, cells)):
-                notes.append(f"Left out the column {name!r}, of text such as {quoted(cells[0])}.")
+                self.notes.append(
+                    f"Left out the column {name!r}, of text such as {quoted(cells[0])}."
+                )
             else:
                 chosen.append(self._find("--columns", name))
         if not chosen:
             raise InputError(
-                f"no named column beside the time {self.names[time]!r} holds numbers. "
+                "no named column beside the time holds numbers. "
                 f"Choose with --time and --columns, from {list(self.names.values())}."
             )
         return chosen
 
-    def _looks_like_time(self, position: int) -> bool:
-        first = self._cells(position)[:1]
-        is_dated = any(is_date(cell) and not is_number(cell) for cell in first)
-        return is_dated or names_a_time(self.names[position])
+    def value(self, row: Row, position: int) -> Cell:
+        """Empty if it is a code of --missing, which may be for one column, as in count=-1."""
+        cell, mark = row.at(position), "," if "," in as_text(row.at(position)) else "."
+        for name, _, code in (entry.rpartition("=") for entry in self.settings.missing or ()):
+            number = to_number(code.replace(",", "."), ".")
+            same = plain(code) == plain(cell) or (
+                number is not None and number == to_number(cell, mark)
+            )
+            if same and (not name or self._find("--missing", name) == position):
+                return ""
+        return cell
 
     def _cells(self, position: int) -> list[Cell]:
         return [row.at(position) for row in self.rows if not is_missing(row.at(position))]
 
     def _find(self, flag: str, name: str) -> int:
-        found = [k for k, other in self.names.items() if key(other) == key(name)]
-        if len(found) > 1:
-            found = [k for k in found if self.names[k] == name.strip()] or found
+        found = [k for k, other in self.names.items() if plain(other) == plain(name)]
+        found = [k for k in found if self.names[k] == name.strip()] or found
         if len(found) > 1:
             raise InputError(
                 f"columns {found[0] + 1} and {found[1] + 1} are both called {name!r}. "
@@ -99,5 +151,4 @@ class Columns:
 
 def _is_meant_as_number(cell: Cell) -> bool:
     """A column of such cells is refused by row if need be, and never left out as text."""
-    text = plain(as_text(cell))
-    return is_number(cell) or is_error(cell) or bool(_NEARLY_A_NUMBER.fullmatch(text))
+    return is_number(cell) or is_error(cell) or bool(_NEARLY_A_NUMBER.fullmatch(plain(cell)))

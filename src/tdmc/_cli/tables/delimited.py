@@ -1,25 +1,17 @@
 """The rows of a text file: its encoding, its delimiter and its quotes."""
 
-import codecs
 import csv
+import json
 import re
 from collections.abc import Iterator
 
-from tdmc._cli.tables.cells import Row, tidy, tidy_rows
-from tdmc._cli.tables.layout import is_datum
+from tdmc._cli.tables.cells import Row, quoted, tidy
+from tdmc._cli.tables.layout import COMMENT, is_datum
+from tdmc._cli.tables.numerals import is_number
 from tdmc._errors import InputError
 
-# UTF-32 comes first because its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _DELIMITERS = "\t;|, "  # those that also occur within numbers and dates come last
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_SAMPLE_LINES = 300
 
 
 def read_delimited(
@@ -28,64 +20,43 @@ def read_delimited(
     """The rows, and the delimiter that they were split at."""
     lines = re.split(r"\r*\n|\r", _decode(data, encoding, notes))
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
-        lines[0] = ""
-        delimiter = delimiter or declared[1]
-    if delimiter is None:
-        delimiter = _find_delimiter(lines)
+        lines[0], delimiter = "", delimiter or declared[1]
+    delimiter = delimiter or _find_delimiter(lines)
     delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"--delimiter must be one character, tab or space, not {delimiter!r}.")
-    return tidy_rows(_records(lines, delimiter)), delimiter
+    return [row for row in _records(lines, delimiter) if row.cells], delimiter
 
 
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    name = marked or encoding or _unmarked_encoding(data, notes)
+    name: str = json.detect_encoding(data)  # by a mark or by the zeros of UTF-16 and UTF-32
+    if name == "utf-8" and not encoding and data.decode(name, "ignore").encode() != data:
+        # Code pages agree on digits, so the wrong one can spoil a name but not a number.
+        notes.append("Read the file as cp1252, since it is not UTF-8. --encoding names another.")
+        encoding = "cp1252"
     try:
-        text = data.decode(name)
+        text = data.decode(name := encoding if encoding and name == "utf-8" else name)
     except LookupError:
-        raise InputError(
-            f"--encoding {name} is not known. Try utf-8, utf-16, cp1252 or cp1251."
-        ) from None
+        raise InputError(f"--encoding {name} is not known. Try utf-8 or cp1251.") from None
     except UnicodeDecodeError as error:
         row = data[: error.start].decode(name, "replace").count("\n") + 1
-        raise InputError(
-            f"row {row} holds the byte 0x{data[error.start]:02x}, which is not {name} text. "
-            "Name the encoding with --encoding, or save the file as UTF-8."
-        ) from None
+        byte = f"row {row} holds the byte 0x{data[error.start]:02x}"
+        raise InputError(f"{byte}, which is not {name} text. Name its --encoding.") from None
     if "\0" in text:
-        raise InputError(
-            "it does not read as text. Save it as CSV or .xlsx, or name its --encoding."
-        )
+        raise InputError("it is not text. Save it as CSV or .xlsx, or name its --encoding.")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _unmarked_encoding(data: bytes, notes: list[str]) -> str:
-    even, odd = data[0::2].count(0), data[1::2].count(0)
-    if max(even, odd) > len(data) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Code pages agree on digits, so the wrong one can spoil a name but not a number.
-        notes.append("Read the file as cp1252, since it is not UTF-8. --encoding names another.")
-        return "cp1252"
-    return "utf-8"
-
-
 def _find_delimiter(lines: list[str]) -> str:
-    filled = [line for line in lines if line.strip() and not line.startswith("#")]
-    sample = filled[:: 1 + len(filled) // _SAMPLE_LINES]
+    """`csv.Sniffer` is misled by titles and by decimal commas."""
+    filled = [line for line in lines if line.strip() and not COMMENT.match(line)]
+    sample = filled[:: 1 + len(filled) // 300]
     scores = {mark: sum(_splits_well(line, mark) for line in sample) for mark in _DELIMITERS}
-    best = max(scores.values())
-    return next((mark for mark, score in scores.items() if 2 * score > best), ",")
+    return next((mark for mark in scores if 2 * scores[mark] > max(scores.values())), ",")
 
 
 def _splits_well(line: str, delimiter: str) -> bool:
-    try:
-        cells = [tidy(cell) for cell in next(_reader([line], delimiter), [])]
-    except csv.Error:
-        return False
+    cells = [tidy(cell) for cell in next(_reader([line[:10_000]], delimiter), [])]
     if any(cell.endswith((",", ";")) or cell.startswith((",", ";")) for cell in cells):
         return False
     if delimiter == "," and re.match(r"\s*\d+ +-?\d+,", line):
@@ -96,26 +67,41 @@ def _splits_well(line: str, delimiter: str) -> bool:
 
 
 def _reader(lines: list[str], delimiter: str) -> Iterator[list[str]]:
-    if delimiter == " ":
-        lines = [tidy(line) for line in lines]
-    return csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    ended = ((tidy(line) if delimiter == " " else line) + "\n" for line in lines)
+    return csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
 
 
-def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each record with the line that it starts on. A quoted cell may span several lines."""
-    # A quote in a comment opens nothing.
-    lines = [line.replace('"', "") if line.startswith("#") else line for line in lines]
-    number = 1
+def _records(lines: list[str], delimiter: str) -> Iterator[Row]:
+    """A quoted cell may span several lines, but a quote in a comment opens nothing."""
+    lines, number = [line.replace('"', "") if COMMENT.match(line) else line for line in lines], 1
     try:
         for cells in _reader(lines, delimiter):
             extra = sum(cell.count("\n") for cell in cells)
             for line in lines[number : number + extra]:
                 if delimiter in line and any(is_datum(tidy(c)) for c in line.split(delimiter)):
                     raise csv.Error
-            yield number, cells
+            yield Row(number, cells, lines[number - 1].expandtabs() * (delimiter == " "))
             number += 1 + extra
     except csv.Error:
-        raise InputError(
-            f'row {number} opens a quote (") that runs on over the rows below it, '
-            "or holds a very long cell. Close or remove the quote."
-        ) from None
+        raise InputError(f'row {number} opens a quote (") that runs on. Close it.') from None
+
+
+def check_widths(rows: list[Row], header: Row | None, delimiter: str, time: int) -> None:
+    """Refuse rows whose numbers may have slid into the wrong column."""
+    rows = [row for row in rows if is_datum(row.at(time))]
+    width = len((header or rows[0]).cells) if rows else 0
+    ends_in_text = not any(is_number(row.at(width - 1)) for row in rows if not row.cells[width:])
+    for row in rows:
+        extra = row.cells[width:]
+        # Text past the header is a remark, unless a number pushed it out of the last column.
+        is_pushed = bool(extra) and ends_in_text and is_number(row.at(width - 1))
+        if header and (is_pushed or any(map(is_number, extra))):
+            raise InputError(
+                f"row {row.number} runs on past the header, to {quoted(extra[-1])}. Name every "
+                "column, put quotes around numbers that hold commas, or check --delimiter."
+            )
+        if len(row.cells) != width and (delimiter == " " or (delimiter == "," and not header)):
+            raise InputError(
+                f"row {row.number} has {len(row.cells)} cells and row {(header or rows[0]).number} "
+                f"has {width}. Write NA for each missing value, or check --delimiter."
+            )

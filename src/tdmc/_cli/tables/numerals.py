@@ -22,13 +22,8 @@ def to_number(cell: Cell, mark: str) -> float | None:
     """The number in `cell` if `mark` is the decimal mark, or None if there is none."""
     if not isinstance(cell, str):
         return cell
-    text = plain(cell)
-    match = _PATTERNS[mark].fullmatch(text)
-    if match is None:
-        return None
-    if match["gap"]:
-        text = text.replace(match["gap"], "")
-    return float(text.replace(mark, "."))
+    match = _PATTERNS[mark].fullmatch(text := plain(cell))
+    return match and float(text.replace(match["gap"] or " ", "").replace(mark, "."))
 
 
 def is_number(cell: Cell) -> bool:
@@ -45,19 +40,14 @@ def decimal_mark(cells: Column, delimiter: str | None) -> str:
             continue
         point, comma = to_number(cell, "."), to_number(cell, ",")
         if point is not None and comma is not None:
-            doubts.setdefault(
-                "." if "." in cell else ",",
-                f"row {row} holds {quoted(cell)}, which may be {point:g} or {comma:g}",
-            )
+            doubt = f"row {row} holds {quoted(cell)}, which may be {point:g} or {comma:g}"
+            doubts.setdefault("." if "." in cell else ",", doubt)
         elif point is not None or comma is not None:
             mark = "." if comma is None else ","
             proofs.setdefault(mark, f"{quoted(cell)} in row {row}")
             shows_both |= _THOUSANDS[mark] in cell
     if len(proofs) == 2:
-        raise InputError(
-            f"{proofs['.']} needs a decimal point and {proofs[',']} a decimal comma. "
-            "Correct the one that is wrong."
-        )
+        raise InputError(f"{proofs['.']} has a decimal point and {proofs[',']} a decimal comma.")
     mark = next(iter(proofs), ".")
     # Among numbers such as 2.5, a lone 1,234 is as likely a slip as a thousand.
     if _THOUSANDS[mark] in doubts and not shows_both:
@@ -72,12 +62,9 @@ def read_numbers(name: str, column: Column, mark: str) -> list[float]:
     numbers = []
     for row, cell in column:
         number = to_number(cell, mark)
-        if number is not None and math.isfinite(number):
-            numbers.append(number)
-        elif is_missing(cell):
-            numbers.append(math.nan)
-        else:
+        if (number is None or math.isinf(number)) and not is_missing(cell):
             raise InputError(f"row {row}, column {name!r} holds {quoted(cell)}{_advice(cell)}")
+        numbers.append(math.nan if number is None else number)
     return numbers
 
 
@@ -86,7 +73,4 @@ def _advice(cell: Cell) -> str:
         return ". Recalculate and save the file in a spreadsheet, or correct or empty the cell."
     if is_number(cell) and any(to_number(cell, mark) is None for mark in _PATTERNS):
         return ", which does not fit the decimal mark. Correct it, or change --decimal."
-    return (
-        ", which is not a finite number. Correct it, write NA if it is missing, "
-        "or choose other columns with --columns."
-    )
+    return ", which is not a finite number. Correct it, or use --missing or --columns."

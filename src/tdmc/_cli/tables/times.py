@@ -1,70 +1,101 @@
-"""The time column, as numbers or as dates."""
+"""What kind of times a column holds, and the times that are split over several columns."""
 
 import re
+from datetime import date, timedelta
 
-import pandas as pd
+import numpy as np
 
-from tdmc._cli.tables.cells import Column, as_text, is_missing, quoted
-from tdmc._cli.tables.dates import is_date, read_dates
-from tdmc._cli.tables.numerals import is_number, read_numbers
+from tdmc._cli.tables import weeks
+from tdmc._cli.tables.cells import Cell, Column, Settings, as_text, is_missing, plain, quoted
+from tdmc._cli.tables.dates import is_date
+from tdmc._cli.tables.numerals import is_number
 from tdmc._errors import InputError
 
 _YEAR, _MONTH = r"(1[6-9]|2[01])\d\d", r"(0[1-9]|1[0-2])"
 _PACKED_DAY = re.compile(rf"{_YEAR}{_MONTH}[0-3]\d")
 _PACKED_MONTH = re.compile(rf"{_YEAR}\.?{_MONTH}|{_MONTH}\.{_YEAR}")
 _SERIAL = re.compile(r"[1-6]\d{4}([.,]\d+)?")  # how a spreadsheet stores the days of 1927 to 2091
+# Each part of a time: its usual names, how it is added to the text so far, and what may follow it.
+PARTS = {
+    "year": ("year|yr|yy(yy)?|jahr|ann[ée]e|a[nñ]i?o", "{}", "month week quarter ordinal"),
+    "month": ("month|mon?|mth|m[mn]|monat|mois|mes", "-{:0>2}", "day"),
+    "day": ("day|dd|d[ay]|tag|jour|d[ií]a", "-{:0>2}", "hour"),
+    "hour": ("hour|hh|hr|stunde|heure|hora", " {}:00", "minute"),
+    "minute": ("minute|min|m[mn]", ":{:0>2}", "second"),
+    "second": ("second|sec|ss", ":{:0>2}", ""),
+    "week": (weeks.NAME, " week {}", ""),
+    "quarter": ("quarter|qtr|q", " q{}", ""),
+    "ordinal": ("doy|day( ?of ?year)?|[jy]day|julian ?day", "", "hour"),
+}
 
 
-def holds_dates(
-    name: str, column: Column, decimal: str | None, order: str | None, notes: list[str]
-) -> bool:
-    """Whether the times are dates. Refuses a time that is missing, or of the other kind."""
-    numbers, dates = [], []
+def names(part: str, name: Cell) -> bool:
+    pattern = rf"(iso|epi|mmwr|cdc)? ?({PARTS[part][0]})( ?(no|nr|num|number))?\.?( ?[(\[].*)?"
+    return re.fullmatch(pattern, plain(name).replace("_", " ")) is not None
+
+
+def joined(parts: dict[str, str]) -> str:
+    """As one cell would have it. The first part may be a whole date."""
+    (_, text), *others = parts.items()
+    for part, cell in others:
+        cell = re.sub(r"^[qw]|\.0*$", "", plain(cell))
+        if part == "ordinal" and (text + cell).isdecimal() and len(text) == 4 >= len(cell):
+            day = date(int(text), 1, 1) + timedelta(int(cell) - 1)
+            text = str(day) if day.year == int(text) else f"day {cell} of {text}"
+        elif part == "hour" and ":" in cell:
+            text += f" {cell}"
+        else:
+            text = text.removesuffix(":00") if part == "minute" else text
+            text += (PARTS[part][1] or " day {}").format(cell or "?")
+    return text
+
+
+def kind_of(name: str, column: Column, settings: Settings, notes: list[str]) -> str:
+    """Weeks, dates or numbers. Refuses a time that is missing, or could be two of them."""
     for row, cell in column:
         if is_missing(cell):
             raise InputError(f"row {row} has values but no time. Give it one, or delete the row.")
-        if is_number(cell):
-            numbers.append(f"{quoted(cell)} in row {row}")
-        elif is_date(cell):
-            dates.append(f"{quoted(cell)} in row {row}")
-        else:
+    texts, first = (
+        [as_text(cell) for _, cell in column],
+        f"{quoted(column[0][1])} in row {column[0][0]}",
+    )
+    numbered = list(filter(None, map(weeks.week_in, texts)))
+    said = re.search(rf"week|wk|(?<![a-z])({weeks.NAME})(?![a-z])", plain(name))
+    if settings.weeks or (weeks.week_in(texts[0]) and (said or re.search("[A-Za-z]", texts[0]))):
+        return "weeks"
+    numbers = [f"{quoted(cell)} in row {row}" for row, cell in column if is_number(cell)]
+    if len(numbered) == len(texts) and not settings.date_order and "mon" not in plain(name):
+        years, counts, _ = np.transpose(numbered)
+        if counts.max() <= 12 and not numbers:
+            notes.append(f"Read times such as {texts[0]} as months. --weeks reads them as weeks.")
+        elif np.ptp(years) and 1 in np.abs(np.diff(counts)) and counts.max() > 12 and numbers:
+            return _doubt(first, "a week", "Give --weeks iso or --weeks epi", settings, notes)
+    for row, cell in column:
+        if not is_number(cell) and not is_date(cell):
             raise InputError(
-                f"row {row} has the time {quoted(cell)}, which is neither a number nor a valid "
-                "date. Write it as in 1871, 2024-01-31 or 2024-01-31 14:30+01:00, start the row "
-                "with # to leave it out, or choose another column with --time."
+                f"row {row} has the time {quoted(cell)}, which is no number and no valid date. "
+                "Write it as in 1871, 2024-W05 or 2024-01-31 14:30+01:00, start the row with # to "
+                "leave it out, choose another column with --time, or give --weeks if it is a week."
             )
-    if numbers and dates:
-        raise InputError(
-            f"the times mix numbers ({numbers[0]}) and dates ({dates[0]}). Write them all one way."
-        )
-    if dates:
-        return True
-    texts = [as_text(cell) for _, cell in column]
-    if all(map(_PACKED_DAY.fullmatch, texts)):
+        if numbers and not is_number(cell):
+            raise InputError(
+                f"the times mix numbers ({numbers[0]}) and dates ({quoted(cell)} in row {row}). "
+                "Write them all one way."
+            )
+    if numbers and all(map(_PACKED_DAY.fullmatch, texts)):
         notes.append(f"Read times such as {texts[0]} as year, month and day.")
-        return True
-    if all(map(_PACKED_MONTH.fullmatch, texts)):
-        if order:
-            return True
-        doubt, fix = "may be a month", "Give --date-order ymd for months"
+    elif numbers and all(map(_PACKED_MONTH.fullmatch, texts)):
+        if not settings.date_order:
+            return _doubt(first, "a month", "Give --date-order ymd for months", settings, notes)
     elif re.search(r"(?<![a-z])dat(e|um)", name.lower()) and all(map(_SERIAL.fullmatch, texts)):
-        doubt, fix = "may be a spreadsheet date", f"Format the column {name!r} as dates"
-    else:
-        return False
-    if not decimal:
-        raise InputError(
-            f"the time {numbers[0]} {doubt}. {fix}, or give --decimal to read the times as numbers."
-        )
-    notes.append(f"Read the times as numbers, though {numbers[0]} {doubt}. {fix} if so.")
-    return False
+        return _doubt(first, "a spreadsheet date", f"Format {name!r} as dates", settings, notes)
+    elif numbers:
+        return "numbers"
+    return "dates"
 
 
-def number_index(name: str, column: Column, mark: str) -> pd.Index:
-    return pd.Index(read_numbers(name, column, mark), dtype=float, name=name)
-
-
-def date_index(name: str, column: Column, order: str | None, notes: list[str]) -> pd.Index:
-    dates = read_dates(column, order, notes)
-    # Nanoseconds would not reach back before 1677.
-    dtype = "datetime64[us, UTC]" if dates[0].tzinfo else "datetime64[us]"
-    return pd.DatetimeIndex(dates, dtype=dtype, name=name)
+def _doubt(time: str, other: str, fix: str, settings: Settings, notes: list[str]) -> str:
+    if not settings.decimal:
+        raise InputError(f"the time {time} may be {other}. {fix}, or --decimal to read numbers.")
+    notes.append(f"Read the times as numbers, though {time} may be {other}. {fix} if so.")
+    return "numbers"

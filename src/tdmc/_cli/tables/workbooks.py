@@ -1,4 +1,4 @@
-"""The rows of one sheet of an .xlsx workbook."""
+"""The rows of a sheet of an .xlsx workbook. pandas would take #DIV/0! for a missing value."""
 
 import datetime
 import io
@@ -8,8 +8,8 @@ from typing import Any
 
 import openpyxl
 
-from tdmc._cli.tables.cells import UNSAVED_FORMULA, Cell, Row, tidy_rows
-from tdmc._cli.tables.layout import holds_data, key
+from tdmc._cli.tables.cells import UNSAVED_FORMULA, Cell, Row, plain
+from tdmc._cli.tables.layout import holds_data
 from tdmc._errors import InputError
 
 
@@ -17,12 +17,10 @@ def read_workbook(data: bytes, sheet: str | None, notes: list[str]) -> list[Row]
     try:
         sheets = _sheets(data)
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-        raise InputError(
-            "it is not an .xlsx workbook, or it is damaged. Save it again as .xlsx or CSV."
-        ) from error
+        raise InputError("it is damaged, or no workbook. Save it as .xlsx or CSV.") from error
     if sheet is not None:
         for name, rows in sheets.items():
-            if key(name) == key(sheet):
+            if plain(name) == plain(sheet):
                 return rows
         raise InputError(f"it has no sheet {sheet!r}. --sheet may be one of {list(sheets)}.")
     names = [name for name, rows in sheets.items() if any(map(holds_data, rows))]
@@ -48,7 +46,7 @@ def _rows(results: Any, formulas: Any) -> list[Row]:
     results.reset_dimensions()
     formulas.reset_dimensions()
     pairs = zip(results.iter_rows(), formulas.iter_rows(), strict=True)
-    return tidy_rows((number, map(_cell, *pair)) for number, pair in enumerate(pairs, 1))
+    return [row for k, pair in enumerate(pairs, 1) if (row := Row(k, map(_cell, *pair))).cells]
 
 
 def _cell(result: Any, formula: Any) -> Cell:

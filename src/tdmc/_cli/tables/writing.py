@@ -1,11 +1,9 @@
 """Writing a table that is safe to open in a spreadsheet."""
 
-import csv
 import math
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -19,72 +17,51 @@ from tdmc._errors import InputError
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 # A spreadsheet set up for another delimiter starts a new cell in the middle of a name.
 _FORMULA_START = re.compile(r"^(?=[\t\r])|(?:^|(?<=[,;\t\r\n]))(?=[\s\"]*[=+@-])")
-_FIRST_EXCEL_DATE = datetime(1900, 3, 1)
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write `frame` and its index as .csv, .tsv or .xlsx, either completely or not at all."""
-    path = Path(path)
-    suffix = path.suffix.lower()
+    path, suffix, index = Path(path), Path(path).suffix.lower(), frame.index
     if suffix not in (*_DELIMITERS, ".xlsx"):
         raise InputError(f"{path}: the name of a table must end in .csv, .tsv or .xlsx.")
+    if isinstance(index, pd.DatetimeIndex) and index.tz is None and index.is_normalized:
+        frame = frame.set_axis(index.date)
+    elif index.dtype.kind == "f" and all(t.is_integer() and abs(t) < 2**53 for t in index):
+        frame = frame.set_axis(index.astype(int))
+    names = ["time" if index.name is None else str(index.name), *map(str, frame.columns)]
     draft = path.parent / f".{uuid.uuid4().hex}{suffix}"
     try:
-        try:
-            if suffix == ".xlsx":
-                _write_workbook(_rows(frame), draft)
-            else:
-                _write_text(_rows(frame), draft, _DELIMITERS[suffix])
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        if suffix == ".xlsx":
+            book = openpyxl.Workbook()
+            for number, row in enumerate([names, *frame.itertuples()], 1):
+                for position, value in enumerate(row, 1):
+                    _fill(book.worksheets[0].cell(number, position), value)
+            book.save(draft)
+        else:
+            time, *header = (_FORMULA_START.sub("'", name) for name in names)
+            frame.to_csv(
+                draft,
+                sep=_DELIMITERS[suffix],
+                header=header,
+                index_label=time,
+                lineterminator="\r\n",
+            )
+        draft.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: it cannot be written ({error.strerror}).") from error
-
-
-def _rows(frame: pd.DataFrame) -> Iterator[list[Any]]:
-    index = frame.index
-    times: Iterable[Any] = index
-    if isinstance(index, pd.DatetimeIndex) and index.tz is None and index.is_normalized:
-        times = index.date
-    elif index.dtype.kind == "f" and all(t.is_integer() and abs(t) < 2**53 for t in index):
-        times = map(int, index)
-    yield ["time" if index.name is None else str(index.name), *map(str, frame.columns)]
-    for time, values in zip(times, frame.to_numpy(dtype=object), strict=True):
-        yield [None if pd.isna(value) else value for value in (time, *values)]
-
-
-def _write_text(rows: Iterable[list[Any]], path: Path, delimiter: str) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, delimiter=delimiter).writerows(
-            [_FORMULA_START.sub("'", value) if isinstance(value, str) else value for value in row]
-            for row in rows
-        )
-
-
-def _write_workbook(rows: Iterable[list[Any]], path: Path) -> None:
-    book = openpyxl.Workbook()
-    for number, row in enumerate(rows, 1):
-        for position, value in enumerate(row, 1):
-            if value is not None:
-                _fill(book.worksheets[0].cell(number, position), value)
-    book.save(path)
+        raise InputError(f"{path}: it cannot be written ({error.strerror or error}).") from error
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _fill(cell: Any, value: Any) -> None:
+    """Excel has no infinity, no time zones, no dates before March 1900 and no microseconds."""
+    time = pd.Timestamp(value) if hasattr(value, "year") else None
+    fits = time and time.tz is None and time >= datetime(1900, 3, 1) and time == time.floor("ms")
     if isinstance(value, float) and math.isfinite(value):
         # Given a float, openpyxl writes 16 digits, and some floats need 17.
         cell.value, cell.data_type = repr(float(value)), "n"
-    elif _fits_a_cell(value):
+    elif fits or isinstance(value, int):
         cell.value = value
-    else:
+    elif not pd.isna(value):
         cell.value, cell.data_type = ILLEGAL_CHARACTERS_RE.sub(" ", str(value)), "s"
         cell.quotePrefix = True  # so that it stays text when someone edits it
-
-
-def _fits_a_cell(value: Any) -> bool:
-    """Excel has no infinity, no time zones, no early dates and no microseconds."""
-    if not hasattr(value, "year"):
-        return isinstance(value, int)
-    time = pd.Timestamp(value)
-    return time.tz is None and time >= _FIRST_EXCEL_DATE and time == time.floor("ms")

@@ -9,6 +9,13 @@ from pathlib import Path
 
 import platformdirs
 
+from tdmc._errors import PACKAGE
+
+# Read at once: after an upgrade on disk, this process still runs the code that it imported.
+_SOURCES = {
+    file: hashlib.sha256(file.read_bytes()).digest() for file in Path(PACKAGE).rglob("*.py")
+}
+
 
 def directory() -> Path:
     return Path(os.environ.get("TDMC_CACHE") or platformdirs.user_cache_dir("tdmc"))
@@ -17,8 +24,9 @@ def directory() -> Path:
 @cache
 def fingerprint(*folders: Path) -> str:
     """A digest of the source in `folders`, so that a change to it retires the code it made."""
-    files = sorted(file for folder in folders for file in folder.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    starts = tuple(os.path.join(folder, "") for folder in folders)
+    digests = (digest for file, digest in _SOURCES.items() if str(file).startswith(starts))
+    return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
 
 
 def name(*parts: object) -> str:

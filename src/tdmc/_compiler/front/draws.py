@@ -1,7 +1,8 @@
 """A stand-in for `numpy.random.Generator` whose draws are nodes of a graph."""
 
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,12 @@ from tdmc._compiler.graph import (
     integer,
     real,
     span,
+    where,
 )
 from tdmc._compiler.loops import Loop
 
 LARGEST_RANGE = 2**32  # keeps the bias of floor(u * range) below one part in a million
+LARGEST_MEAN = 2**63 - 10 * 2**31.5  # NumPy's, so that a Poisson draw fits an integer
 WORDS = {"uniform": 1, "exponential": 1, "gamma_draw": 4, "poisson_draw": 3, "binomial_draw": 3}
 
 
@@ -92,36 +95,11 @@ class Stream:
         return flat.take(found, np.arange(count))
 
 
-class MadeUp(Stream):
-    """Draws that are plain arithmetic on a count, so that NumPy can be given the very same.
-
-    Each is possible and depends on every parameter. Its law does not matter.
-    """
-
-    FORMULAS: dict[str, Callable[..., Value]] = {  # noqa: RUF012
-        "uniform": lambda u: u,
-        "exponential": lambda u: 2 * u,
-        "normal": lambda u: 4 * u - 2,
-        "gamma_draw": lambda u, shape: 2 * u * shape,
-        "poisson_draw": lambda u, mean: np.floor(2 * u * mean + u),
-        "binomial_draw": lambda u, n, p: np.floor(n * p + u),
-    }
-
-    def __init__(self, graph: Graph) -> None:
-        super().__init__(graph, [1.0])
-
-    def draws(self, op: str, count: int, parameters: Sequence[Flat]) -> Flat:
-        def draw(number: Value, *values: Value) -> Value:
-            return self.FORMULAS[op]((first + number) ** 2 * 0.6180339887498949 % 1, *values)
-
-        (first,), self.state = self.state, (self.state[0] + count,)
-        if count > flat.SHORT and not is_symbolic([first, *parameters]):
-            return np.asarray(draw(np.arange(count), *parameters))
-        return flat.each(draw, np.arange(float(count)), *parameters)
-
-
 class Generator:
-    """The usual methods of NumPy's Generator, with the same arguments."""
+    """The usual methods of NumPy's Generator, which accept and refuse the same arguments.
+
+    So a nan often passes. -0.0 does too, unlike in NumPy, since here an integer 0 may have a sign.
+    """
 
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
@@ -142,21 +120,28 @@ class Generator:
             valid if isinstance(valid, Node) else bool(valid), f"asked for a draw with {problem}"
         )
 
-    def _scale(self, scale: Any) -> Any:
-        self._require(as_array(scale) >= 0, "a negative or nan scale")
+    def _refuse(self, invalid: Any, problem: str) -> None:
+        self._require(np.logical_not(invalid), problem)
+
+    def _scale(self, scale: Any, name: str = "scale") -> Any:
+        self._refuse(as_array(scale) < 0, f"a negative {name}")
         return as_array(scale)
 
     def _positive(self, value: Any, name: str) -> Any:
-        self._require(as_array(value) > 0, f"{name} that is not positive")
+        self._refuse(as_array(value) <= 0, f"{name} that is not positive")
         return as_array(value)
+
+    def _whole(self, value: Any) -> Any:
+        self._require(np.abs(as_array(value)) <= 2.0**63, "a count that is nan or vast")
+        return elementwise(truncated, as_array(value))
 
     def random(self, size: Any = None) -> Any:
         return self._draw("uniform", size)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        return np.add(
-            low, self._scale(np.subtract(high, low)) * self.random(_shape(size, low, high))
-        )
+        width = np.subtract(high, low)
+        self._require((width >= 0) & (width < math.inf), "a range that is negative or not finite")
+        return np.add(low, width * self.random(_shape(size, low, high)))
 
     def standard_normal(self, size: Any = None) -> Any:
         return self._draw("normal", size)
@@ -168,12 +153,15 @@ class Generator:
         return np.exp(self.normal(mean, sigma, size))
 
     def multivariate_normal(
-        self, mean: Any, cov: Any, size: Any = None, *, method: str = ""
+        self, mean: Any, cov: Any, size: Any = None, *, method: str = "svd"
     ) -> Any:
+        if method not in ("svd", "eigh", "cholesky") or shape_of(cov) != 2 * shape_of(mean):
+            raise ValueError("mean, cov and method do not fit")
         cov = rest = as_array(cov) * 1.0
-        noise, columns = 1e-13 * np.max(np.abs(cov)), []
+        tolerance, columns = 1e-8 + 1e-7 * np.max(np.abs(cov)), []
         for k in range(len(cov)):  # Cholesky's method, for a matrix that may be singular
             usable = rest[k, k] > 1e-13 * cov[k, k]
+            self._require(usable | (method != "cholesky"), "a covariance that is singular")
             columns.append(
                 np.where(
                     usable & (np.arange(len(cov)) >= k),
@@ -182,9 +170,7 @@ class Generator:
                 )
             )
             rest = rest - np.outer(columns[-1], columns[-1])
-        self._require(
-            np.abs(rest) <= 1e6 * noise, "a covariance that is not symmetric and positive"
-        )
+        self._require(np.abs(rest) <= tolerance, "a covariance that is not symmetric and positive")
         return as_array(mean) + self.standard_normal((*_shape(size), len(cov))) @ np.stack(columns)
 
     def standard_exponential(self, size: Any = None) -> Any:
@@ -210,23 +196,25 @@ class Generator:
         return self._scale(scale) * np.sqrt(2 * self.standard_exponential(_shape(size, scale)))
 
     def weibull(self, a: Any, size: Any = None) -> Any:
-        return (self._scale(a) > 0) * self.standard_exponential(_shape(size, a)) ** np.divide(
-            1, a + np.equal(a, 0)
-        )
+        a = self._scale(a, "shape")
+        return (a != 0) * self.standard_exponential(_shape(size, a)) ** (1 / (a + (a == 0)))
 
     def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
-        rise, fall = self._scale(np.subtract(mode, left)), self._scale(np.subtract(right, mode))
-        width, u = self._positive(rise + fall, "a width"), self.random(_shape(size, rise, fall))
+        disorder = np.greater(left, mode) | np.greater(mode, right) | np.equal(left, right)
+        self._refuse(disorder, "a mode outside its range, or an empty range")
+        rise, fall = np.subtract(mode, left), np.subtract(right, mode)
+        width, u = np.subtract(right, left), self.random(_shape(size, rise, fall))
         rising, falling = np.sqrt(u * width * rise), np.sqrt((1 - u) * width * fall)
-        return np.where(u * width <= rise, left + rising, right - falling)
+        return np.where(u <= rise / width, left + rising, right - falling)
 
     def pareto(self, a: Any, size: Any = None) -> Any:
         return np.expm1(self.standard_exponential(_shape(size, a)) / self._positive(a, "a shape"))
 
     def standard_gamma(self, shape: Any, size: Any = None) -> Any:
-        shape = as_array(shape)
-        self._require((shape >= 0) & (shape < math.inf), "a negative or nan shape")
-        return self._draw("gamma_draw", size, shape)
+        shape = abs(self._scale(shape, "shape"))
+        return elementwise(
+            where, shape < math.inf, self._draw("gamma_draw", size, shape), shape * 1.0
+        )
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
         return self._scale(scale) * self.standard_gamma(shape, _shape(size, shape, scale))
@@ -253,20 +241,21 @@ class Generator:
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Any:
         size = _shape(size, a, b)
-        return 1 / (1 + np.exp(self._log_gamma(b, size) - self._log_gamma(a, size)))
+        odds = np.exp(self._log_gamma(b, size) - self._log_gamma(a, size))
+        return elementwise(where, as_array(a) < math.inf, 1 / (1 + odds), math.nan)
 
     def dirichlet(self, alpha: Any, size: Any = None) -> Any:
-        alpha = self._scale(alpha)
+        alpha = self._scale(alpha, "concentration")
+        if len(shape_of(alpha)) != 1:
+            raise ValueError("alpha must have one dimension")
         logs = self._log_gamma(np.where(alpha == 0, 1e-300, alpha), (*_shape(size), len(alpha)))
         parts = np.exp(logs - np.max(logs, axis=-1, keepdims=True))
-        return parts / np.sum(parts, axis=-1, keepdims=True)
+        return parts / np.sum(parts, axis=-1, keepdims=True) * np.any(alpha != 0)
 
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = int, endpoint: bool = False
     ) -> Any:
-        first, stop = (
-            elementwise(truncated, end) for end in ((0, low) if high is None else (low, high))
-        )
+        first, stop = map(self._whole, (0, low) if high is None else (low, high))
         count = stop - first + int(endpoint)
         if np.dtype(dtype) not in (np.int32, np.int64) or (
             not is_symbolic(count) and np.any(count > LARGEST_RANGE)
@@ -326,21 +315,20 @@ class Generator:
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
         lam = as_array(lam)
-        self._require((lam >= 0) & (lam < math.inf), "a negative or nan mean")
+        self._require((lam >= 0) & (lam <= LARGEST_MEAN), "a mean that is negative, nan or vast")
         return _counts(self._draw("poisson_draw", size, lam))
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        p = as_array(p)
+        n, p = as_array(n), as_array(p)
+        self._require(n > 0, "a number of successes that is not positive")
         self._require((p > 0) & (p <= 1), "a probability outside (0, 1]")
-        return self.poisson(
-            self.gamma(self._positive(n, "a number of successes"), (1 - p) / p, size)
-        )
+        self._refuse((1 - p) / p * (n + 10 * np.sqrt(n)) > LARGEST_MEAN, "a vast mean")
+        return self.poisson(np.where(p == 1, 0.0, self.gamma(n, (1 - p) / p, size)))
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        n, p = as_array(n), as_array(p)
-        self._require((n >= 0) & (n < math.inf), "a negative or nan number of trials")
+        n, p = self._scale(self._whole(n), "number of trials"), as_array(p)
         self._require((p >= 0) & (p <= 1), "a probability outside [0, 1]")
-        return _counts(self._draw("binomial_draw", size, elementwise(truncated, n), p))
+        return _counts(self._draw("binomial_draw", size, n, p))
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
         """The last class takes what the others leave, whatever its entry says."""
@@ -351,7 +339,8 @@ class Generator:
             & np.all(sum(chances[:-1]) <= 1 + 1e-12)
         )
         self._require(valid, "probabilities that are negative or add up to more than 1")
-        n = np.broadcast_to(elementwise(truncated, n), _shape(size, n, chances[0]))
+        n = self._scale(self._whole(n), "number of trials")
+        n = np.broadcast_to(n, _shape(size, n, chances[0]))
         for chance in chances[:-1]:
             counts.append(
                 self.binomial(
@@ -370,30 +359,7 @@ def _shape(size: Any, *parameters: Any) -> tuple[int, ...]:
     shape = np.broadcast_shapes(*map(shape_of, parameters)) if parameters else ()
     if size is None:
         return shape
-    asked = tuple(map(int, size)) if isinstance(size, tuple | list) else (int(size),)
+    asked = tuple(map(operator.index, size if np.ndim(size) else [size]))
     if np.broadcast_shapes(shape, asked) != asked:
         raise ValueError(f"shape mismatch: parameters of shape {shape} do not fit size {asked}")
     return asked
-
-
-class Rehearsal:
-    """Stands in for a NumPy Generator, and gives the draws of `MadeUp`."""
-
-    def __init__(self) -> None:
-        self._made_up, self._real = MadeUp(Graph()).generator(), np.random.default_rng(0)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return np.random.Generator  # SciPy asks
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        def draw(*args: Any, **options: Any) -> Any:
-            if name == "shuffle":
-                return self._made_up.shuffle(*args)
-            like = getattr(self._real, name)(*args, **options)
-            found = np.asarray(getattr(self._made_up, name)(*args, **options))
-            for requirement in self._made_up._stream.graph.requirements:
-                raise ValueError(requirement.problem)  # where NumPy only warns
-            return found.astype(like.dtype) if isinstance(like, np.ndarray) else type(like)(found)
-
-        return draw

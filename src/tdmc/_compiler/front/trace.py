@@ -3,7 +3,9 @@
 Code that Python runs itself asks bool() of a condition. The call is then repeated for each answer.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -152,6 +154,19 @@ def _attempt(stream: Stream, run: Run, sources: dict[str, str], **manner: bool) 
     return result
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A trace makes many objects that all last, and searching them takes a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
 def trace(stream: Stream, run: Run, sources: dict[str, str], *, rolls: bool = True) -> Any:
     """The result of `run`. Where branches cannot be merged, loops are unrolled, and failing that
     each way through the branches is followed to its end."""

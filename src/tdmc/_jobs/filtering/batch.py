@@ -138,10 +138,11 @@ def _index(observations: Any, times: Any) -> Any:
 
 
 def _holds_times(index: Any) -> bool:
-    """An index of 0, 1, 2 and so on only numbers the rows."""
+    """pandas' default index, a range from 0 with no name, only numbers the rows."""
     if index is None or index.nlevels > 1:
         return False
-    return index.dtype.kind not in "iu" or not np.array_equal(index, np.arange(len(index)))
+    is_range = (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
+    return index.name is not None or not is_range
 
 
 def _labeller(index: Any, shape: tuple[int, ...]) -> Callable[[Array], Any]:

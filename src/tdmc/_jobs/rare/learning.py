@@ -17,7 +17,7 @@ import numpy as np
 
 from tdmc._errors import PopulationError
 from tdmc._jobs.rare.events import Event
-from tdmc._model import Function
+from tdmc._model import Function, digest
 from tdmc._run import Goal, OutOfBudgetError, Run, Sampled, first_column, sample
 from tdmc._steering.checking import missed_share
 from tdmc._steering.features import Observer
@@ -98,13 +98,15 @@ class Learner:
                 attempt, runaway = attempt + 1, error
 
     def _passed_checks(self, goal: Goal) -> Iterator[None]:
-        run, checking, least_check = self.run, False, 0
+        run, checking, least_check, so_far = self.run, False, 0, []
         largest = max(MOST_NUMBERS // self.problem.rows, GROWTH * FIRST_SIZE)
-        size = np.clip(run.steps_left() / (40 * (self.problem.steps or 1)), LEAST_SIZE, FIRST_SIZE)
+        left = run.budget.decide("first pilot", run.steps_left())
+        size = np.clip(left / (40 * (self.problem.steps or 1)), LEAST_SIZE, FIRST_SIZE)
         for number in itertools.count():
             guided = self.guide is not None
             explore = partial(self._explore, int(size), number, checking)
-            found = run.remember(f"population_{number}", explore)
+            so_far += [int(size), checking]  # a call with a larger budget may take another course
+            found = run.remember(f"population_{digest(so_far)}", explore)
             size, steps = int(found["size"]), int(found["walker_steps"])
             self.learned.duration = float(found["duration"])
             if "missed" in found:
@@ -114,7 +116,7 @@ class Learner:
             if found.get("missed") == 0:
                 yield
             least_check = 2 * size if checking else least_check
-            most = min(largest, size * run.affordable() / (7 * steps))
+            most = min(largest, size * run.affordable(f"pilot {number}") / (7 * steps))
             last, checking = most < 2 * size, False
             if "floor" in found:
                 self.guide = _guide(found, self.observer.names)
@@ -192,7 +194,8 @@ class Learner:
         run, steered = self.run, self.problem.steered_by(importance)
         if self.steady:
             steered.steps = steered.model.dynamics._whole(self.learned.duration) or None
-        began, allowance = run.walker_steps, min(max(steps, LEAST_TRIAL), run.steps_left() / 6)
+        began, left = run.walker_steps, run.budget.decide(f"trial {number}", run.steps_left())
+        allowance = min(max(steps, LEAST_TRIAL), left / 6)
         brief = Goal(rtol=1.0, least_effective=np.clip(SHARE / 2 / goal.rtol**2, 2 * CREDIBLE, 100))
         try:
             return sample(run, steered, run.key(TRIALS, number), brief, allowance=allowance)

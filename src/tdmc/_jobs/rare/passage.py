@@ -136,7 +136,8 @@ def _lengthen(run: Run, steered: Event, goal: Goal, burn_in: float, attempt: int
         # Once most walkers hit within the window, or before it, a longer one gains nothing.
         rare = effective < SCOUTS / 2 < heights.size
         growth = min(shortfall / 3, 8) if rare else 1
-        affordable = run.affordable() / max(latest.walker_steps * FAMILIES / SCOUTS, 1) / 4
+        cost = max(latest.walker_steps * FAMILIES / SCOUTS, 1)
+        affordable = run.affordable(f"window {stage}") / cost / 4
         if min(growth, affordable) < 2:
             # Fresh families, since the window was chosen in the light of the last ones.
             final = sample(run, window, run.key(STAGES, stage, 1), goal, _precision)

@@ -101,8 +101,9 @@ def solve(event: Event, request: Request, options: Options) -> Estimate:
             wary = replace(goal, wary=problem is not event and goal.walkers is None)
             result, paths = sample(run, problem, key, wary), request.paths
             learned.doubt_if_holed(run)
-            if not len(result.samples):  # the budget is spent, so make do with what came before
-                result, paths = replace(learned.trial or unsteered or result, converged=False), 0
+            earlier = learned.trial or (None if len(result.samples) else unsteered)
+            if earlier and not result.converged and len(result.samples) < len(earlier.samples):
+                result, paths = replace(earlier, converged=False), 0  # the budget is spent
             return report(run, result, goal, paths, path_cost)
 
         return run.finish(learner.estimate(goal, steered) if learner else steered(Learned(), 0))
