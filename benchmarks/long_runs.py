@@ -28,6 +28,8 @@ SCALES = {
     "passage_time": 150,
     "assimilate": 250,
     "ground_state": 60,
+    "fit": 100,
+    "posterior": 150,
 }
 
 

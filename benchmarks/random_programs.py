@@ -10,10 +10,13 @@ from measure import hardware, over_seeds
 import programs  # isort: skip
 
 
+LONG_ONES = 1000  # the others nest their branches and loops less deeply
+
+
 def verdict(seed):
     """1 if it compiled and agrees, 0 if it was left to a slower path, and -1 if it is wrong."""
     try:
-        return int(programs.compare(seed))
+        return int(programs.compare(seed, brief=seed >= LONG_ONES))
     except Exception as error:
         print(f"Seed {seed}: {error!r:.200}", flush=True)
         return -1

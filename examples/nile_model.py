@@ -1,16 +1,19 @@
-"""A model for the command line:  tdmc filter examples/nile_model.py examples/nile.csv --lag 10
+"""The Nile's yearly flow as a drifting level, measured with noise.
 
-nile.csv holds the yearly flow of the Nile at Aswan, 1871-1970, from Cobb (1978), as distributed by
-statsmodels. It is in the public domain. The level wanders, and each year's flow measures it.
+    tdmc filter examples/nile_model.py examples/nile.csv
+    tdmc fit examples/nile_model.py examples/nile.csv
+
+The data are from Cobb (1978), as distributed by statsmodels. They are in the public domain.
 """
 
 import tdmc
 
-dynamics = tdmc.SDE(0, 1469.1**0.5, dt=1)
-observe = tdmc.Gaussian(15099**0.5)
+params = {"drift": 1469.1**0.5, "noise": 15099**0.5}
+bounds = {"drift": (0, None), "noise": (0, None)}
+dynamics = tdmc.SDE(0, lambda x, params: params["drift"], dt=1)
+observe = tdmc.Gaussian(lambda x, params: params["noise"])
 names = ["level"]
 
 
 def start(rng):
-    """The level at the first time in the file."""
     return rng.normal(1000, 1e5**0.5)

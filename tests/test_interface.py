@@ -69,11 +69,16 @@ def test_an_option_has_one_default_in_every_job_and_is_in_the_manual():
         "assimilate",
         "Filter",
         "ground_state",
+        "simulate",
+        "Likelihood",
+        "fit",
+        "posterior",
     ):
         for name, parameter in inspect.signature(getattr(tdmc, job)).parameters.items():
             if parameter.default is not parameter.empty:
                 defaults[name].add(repr(parameter.default))
-    assert [name for name, found in defaults.items() if len(found) > 1] == ["walkers"]
+    varying = {name for name, found in defaults.items() if len(found) > 1}
+    assert varying == {"walkers", "paths", "branching"}
     assert [name for name in (*defaults, *tdmc.__all__) if f"`{name}" not in manual] == []
 
 

@@ -19,7 +19,11 @@ from tdmc._jobs.expectation import expectation, family
 from tdmc._jobs.filtering.batch import assimilate
 from tdmc._jobs.filtering.observations import Gaussian, Increments
 from tdmc._jobs.filtering.online import Filter
-from tdmc._jobs.filtering.results import Belief, Filtered
+from tdmc._jobs.filtering.results import Belief, Filtered, Summary
+from tdmc._jobs.filtering.simulation import Simulation, simulate
+from tdmc._jobs.inference.fit import Fitted, fit
+from tdmc._jobs.inference.likelihood import Likelihood
+from tdmc._jobs.inference.posterior import Posterior, posterior
 from tdmc._jobs.loading import load
 from tdmc._jobs.quantum.ground_state import ground_state
 from tdmc._jobs.quantum.results import GroundState
@@ -40,6 +44,7 @@ __all__ = [
     "FileError",
     "Filter",
     "Filtered",
+    "Fitted",
     "Gaussian",
     "GroundState",
     "Importance",
@@ -47,19 +52,26 @@ __all__ = [
     "InputError",
     "Jumps",
     "Langevin",
+    "Likelihood",
     "Markov",
     "ModelError",
     "Path",
     "PopulationError",
+    "Posterior",
+    "Simulation",
     "SpeedWarning",
+    "Summary",
     "adapters",
     "assimilate",
     "batched",
     "expectation",
     "family",
+    "fit",
     "ground_state",
     "load",
     "passage_time",
+    "posterior",
     "probability",
+    "simulate",
     "units",
 ]

@@ -12,6 +12,8 @@ from harness import differences, gradient, laplacian, run_compiled, with_numpy
 from scipy import integrate, interpolate, linalg, ndimage, signal, sparse, special, stats
 from scipy.spatial import distance
 
+from tdmc._compiler import UntraceableError
+
 TABLE, GRID = np.linspace(0, 1, 50) ** 2, np.arange(100.0).reshape(10, 10)
 KNOTS = np.linspace(-4, 4, 50) + 0.07 * np.sin(np.arange(50))
 COVARIANCE = np.array([[2, 0.3, 0.1], [0.3, 1, 0.2], [0.1, 0.2, 3]])
@@ -334,13 +336,28 @@ def test_a_line_has_the_right_derivatives(name):
     np.testing.assert_allclose(found[smooth], expected[smooth], rtol=1e-4, atol=1e-6)
 
 
+SMALL_MATRICES = {
+    "slogdet": lambda x: np.linalg.slogdet(skewed(x, 5))[1] + np.linalg.det(skewed(x, 4)),
+    "eigenvalues": lambda x: np.linalg.eigvalsh(matrix(x)) + np.linalg.eigh(matrix(x))[1][0] ** 2,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SMALL_MATRICES)
+def test_the_laplacian_of_a_large_matrix_is_left_to_differences(name):
+    with pytest.raises(UntraceableError, match="too long"):
+        run_compiled(lambda x: np.sum(LINES[name](x)), STATES[:6], laplacian)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["solve", "slogdet", "eigenvalues", "Bessel", "incomplete", "complex", "spline: B"]
 )
 def test_a_line_has_the_right_laplacian(name):
+    line = (LINES | SMALL_MATRICES)[name]
+
     def scalar(x):
-        return np.sum(np.sin(0.1 * np.ravel(LINES[name](x))))
+        return np.sum(np.sin(0.1 * np.ravel(line(x))))
 
     found, expected = (
         run_compiled(scalar, STATES[:6], laplacian),

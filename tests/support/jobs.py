@@ -65,10 +65,30 @@ def ground_state(scale=1, **options):
     )
 
 
-JOBS = {
-    f.__name__: f
-    for f in (families, controlled, probability, passage_time, assimilate, ground_state)
-}
+def simulate(scale=1, **options):
+    options = {"observe": tdmc.Gaussian(0.4), "paths": int(30_000 * scale), "rng": 0} | options
+    return tdmc.simulate(well(), -1, times=[0.5, 1], **options)
+
+
+def likelihood():
+    noise = tdmc.Gaussian(lambda x, params: params["error"])
+    return tdmc.Likelihood(well(), -1, data(12), observe=noise, params={"error": 1}, walkers=32)
+
+
+def fit(scale=1, **options):
+    options = {"starts": round(2 * scale), "rng": 0} | options
+    return tdmc.fit(likelihood(), {"error": (0, None)}, **options)
+
+
+def posterior(scale=1, **options):
+    from scipy import stats
+
+    options = {"draws": int(300 * scale), "chains": 2, "warmup": 100, "rng": 0} | options
+    return tdmc.posterior(likelihood(), {"error": stats.lognorm(1)}, **options)
+
+
+_JOBS = families, controlled, probability, passage_time, assimilate, ground_state
+JOBS = {job.__name__: job for job in (*_JOBS, simulate, fit, posterior)}
 
 
 def bits(result):

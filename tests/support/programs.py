@@ -21,7 +21,8 @@ SCALARS, INTEGERS, ARRAYS = "abc", "ijk", "uvw"
 class Writer:
     """Arrays u, v and w have `size` entries, and m has that many in two rows."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, brief=False):
+        self.brief = brief
         self.rng = random.Random(seed)
         self.size, self.names, self.helper = self.rng.choice([4, 4, 4, 8, 20]), 0, False
         self.renames = self.rng.random() < 0.3  # a store may then be beyond the compiler
@@ -204,19 +205,21 @@ class Writer:
         return "\n".join(
             [
                 *lines,
-                *self.block(self.one(1, 2, 2, 3), False, result),
-                *self.block(1, False, result),
+                *self.block(
+                    self.one(1, 1, 2) if self.brief else self.one(1, 2, 2, 3), False, result
+                ),
+                *self.block(1 - self.brief, False, result),
                 f"    return {result}\n",
             ]
         )
 
 
-def compare(seed):
+def compare(seed, brief=False):
     """Gives whether the program compiled, and raises an AssertionError if it did so wrongly.
 
     The limits on unrolling are lowered at random, so that small programs meet the code for large.
     """
-    writer = Writer(seed)
+    writer = Writer(seed, brief)
     text, file, names = writer.text(), f"<program {seed}>", {"np": np, "TABLE": TABLE.copy()}
     linecache.cache[file] = len(text), None, text.splitlines(keepends=True), file
     exec(compile(text, file, "exec"), names)

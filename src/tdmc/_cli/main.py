@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import tdmc
 from tdmc._cli import filter as filter_command
-from tdmc._cli import show
+from tdmc._cli import fit, show
 from tdmc._cli.demos import cluster, fan, lorenz, water
 
 DEMOS = {"cluster": cluster, "fan": fan, "lorenz": lorenz, "water": water}
-COMMANDS = {"filter": filter_command, "show": show}
+COMMANDS = {"filter": filter_command, "fit": fit, "show": show}
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from tdmc._cli import common
-from tdmc._jobs.filtering.kernels import LOG_LIKELIHOOD
+from tdmc._jobs.filtering.loop import LOG_LIKELIHOOD
+from tdmc._jobs.inference.scoreboard import IMPOSSIBLE
 from tdmc._jobs.loading import result_in
 from tdmc._statistics import summarise, with_error
 from tdmc._storage import Contents, netcdf
@@ -61,6 +62,15 @@ def _so_far(contents: Contents) -> tuple[str, tuple[str, str, list[tuple[Any, An
         totals = np.cumsum(journal["track"]["records"][:, LOG_LIKELIHOOD])
         text = f"So far: log-likelihood {totals[-1]:.2f}, after {len(totals):,} rows"
         return text, ("row", "log-likelihood", [(np.arange(len(totals)), totals)])
+    if chains := [entry["log"][:, 0] for entry in journal.values() if "log" in entry]:
+        curves = [(np.arange(len(chain)), chain) for chain in chains]
+        text = f"So far: {sum(map(len, chains)):,} iterations, warm-up included"
+        return text, ("iteration", "log-likelihood", curves)
+    if "scores" in journal:
+        best = np.maximum.accumulate(journal["scores"]["lines"][:, 0])
+        curve = np.arange(len(best)), np.where(best > IMPOSSIBLE, best, np.nan)
+        text = f"So far: {len(best):,} runs of the filter, the highest at {curve[1][-1]:.2f}"
+        return text, ("run", "highest log-likelihood", [curve])
     if job == "Filter":
         blank: Any = "", "an online filter keeps no past", []
         return "Restore it with Filter(..., checkpoint=FILE)", blank

@@ -22,6 +22,8 @@ class Dynamics(ABC):
 
     _divisible = True  # whether a step may be shorter than dt
 
+    _has_normal_steps = False  # whether all of a step's noise is one `Recording.kick` of the state
+
     # Whether steps take random times. Each walker then has a clock, `dt` is 1, and what is called
     # a number of steps is a time. The `end` of a step is then only the latest that it may end.
     _keeps_time = False

@@ -34,7 +34,7 @@ class Langevin(Dynamics):
     ) -> None:
         super().__init__(dt)
         self.temperature = positive("temperature", temperature, or_zero=True)
-        self._derived = force is None
+        self._derived, self._has_normal_steps = force is None, friction is None
         name, source = ("potential", potential) if force is None else ("force", force)
         self._source = ModelFunction(name, source)
         if friction is None and masses is not None:
@@ -86,8 +86,9 @@ class Langevin(Dynamics):
         shape = recording.model.shape
         force = self._force(recording, state) if state.force is None else state.force
         if self.friction is None:
-            noise = np.sqrt(2 * self.temperature * dt) * recording.rng.standard_normal(shape)
-            x = state.x + dt * force + noise
+            x = recording.kick(
+                state.x + dt * force, np.sqrt(2 * self.temperature * dt), mixed=False
+            )
             self._check(recording, state, x)
             return State(end, x)
         kick = dt / (2 * per_row("masses", self.masses, shape))

@@ -19,6 +19,8 @@ class SDE(Dynamics):
     the state that returns one of these. `drift` may be a constant too.
     """
 
+    _has_normal_steps = True
+
     def __init__(
         self, drift: Function | ArrayLike, diffusion: Function | ArrayLike, *, dt: float
     ) -> None:
@@ -30,14 +32,14 @@ class SDE(Dynamics):
         recording.expect_finite(drift, self._drift, state, SMALLER_STEP)
         diffusion = recording.call(self._diffusion, state, None)
         recording.expect_finite(diffusion, self._diffusion, state, SMALLER_STEP)
-        x = state.x + dt * drift + self._noise(recording, diffusion, np.sqrt(dt))
+        x = self._kicked(recording, state.x + dt * drift, diffusion, np.sqrt(dt))
         recording.check(all_finite(x), self._drift, "made the state overflow", state, SMALLER_STEP)
         return State(end, x)
 
-    def _noise(self, recording: Recording, diffusion: Any, root_dt: Value) -> Any:
+    def _kicked(self, recording: Recording, mean: Any, diffusion: Any, root_dt: Value) -> Any:
         shape, found = recording.model.shape, np.shape(diffusion)
         if len(shape) == 1 and len(found) == 2 and found[0] == shape[0]:
-            return (diffusion * root_dt) @ recording.rng.standard_normal(found[1])
+            return recording.kick(mean, diffusion * root_dt, mixed=True)
         if np.size(diffusion) == 1:
             diffusion = np.ravel(diffusion)[0]
         elif len(found) != len(shape) or any(
@@ -46,7 +48,7 @@ class SDE(Dynamics):
             matrix = f", or a matrix with {shape[0]} rows" if len(shape) == 1 else ""
             cure = f"It must be a number, or an array of the state's shape {shape}{matrix}"
             raise fault(self._diffusion, f"has shape {found}", 0, recording.model.example, cure)
-        return diffusion * root_dt * recording.rng.standard_normal(shape)
+        return recording.kick(mean, diffusion * root_dt, mixed=False)
 
 
 class _Constant:

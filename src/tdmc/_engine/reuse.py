@@ -18,8 +18,7 @@ def _answers(model: Model) -> str:
 
 def _for(part: Any, model: Model) -> Any:
     if isinstance(part, CheckedKernel):
-        part = copy.copy(part)
-        part.use(model)
+        part = part.for_model(model)
     elif isinstance(getattr(part, "kernel", None), CheckedKernel):
         part = copy.copy(part)
         part.kernel = _for(part.kernel, model)

@@ -1,9 +1,14 @@
 """Open a saved result."""
 
 from functools import partial
+from typing import Any
 
 from tdmc._errors import FileError
-from tdmc._jobs.filtering.results import Filtered
+from tdmc._jobs.filtering.results import Filtered, Summary
+from tdmc._jobs.filtering.simulation import Simulation
+from tdmc._jobs.inference.fit import Fitted
+from tdmc._jobs.inference.posterior import Posterior
+from tdmc._jobs.inference.profiles import Maximum, Profile
 from tdmc._jobs.quantum.results import GroundState
 from tdmc._statistics import Estimate, Path
 from tdmc._steering.learned import LearnedImportance
@@ -11,20 +16,22 @@ from tdmc._steering.network import Network
 from tdmc._steering.table import Importance
 from tdmc._storage import Contents, FilePath, netcdf, rebuild
 
-CLASSES = {kind.__name__: kind for kind in (Estimate, Filtered, GroundState, Path, Network)} | {
+RESULTS = Estimate, Filtered, Simulation, Fitted, Posterior, GroundState
+PARTS = Path, Network, Summary, Profile, Maximum
+CLASSES = {kind.__name__: kind for kind in RESULTS + PARTS} | {
     kind.__name__: partial(kind, None) for kind in (Importance, LearnedImportance)
 }
 
 
-def result_in(contents: Contents) -> Estimate | Filtered | GroundState:
-    found: Estimate | Filtered | GroundState = rebuild(contents, CLASSES)
-    return found
+def result_in(contents: Contents) -> Any:
+    return rebuild(contents, CLASSES)
 
 
-def load(path: FilePath) -> Estimate | Filtered | GroundState:
+def load(path: FilePath) -> Any:
     """The result in a file from `.save()`, or in the checkpoint of a finished job.
 
-    No file holds code. So a loaded result has no `filter`, and its importance has no `coordinate`.
+    No file holds code. So a loaded result has no `filter` or `likelihood`, and its importance has
+    no `coordinate`.
     """
     contents = netcdf.read(path)
     if "layout" not in contents.notes:

@@ -15,9 +15,9 @@ from tdmc._model.function import (
     named_functions,
     place,
 )
-from tdmc._model.identity import digest, is_users
+from tdmc._model.identity import condensed, digest, is_users
 from tdmc._model.inventory import inventory
 from tdmc._model.model import Model, State, attempt
-from tdmc._model.parameters import Params
+from tdmc._model.parameters import Parameters, Params
 from tdmc._model.recording import Recording
 from tdmc._model.slow_path import Shape, evaluate, fits, reseed

@@ -57,6 +57,13 @@ class CheckedKernel(Kernel):
         if model.parameters is not None:
             self.set_parameters(model.parameters.line)
 
+    def for_model(self, model: Model) -> "CheckedKernel":
+        """A copy, for the same functions with other values of `params`."""
+        twin = object.__new__(CheckedKernel)
+        vars(twin).update(vars(self))
+        twin.use(model)
+        return twin
+
     def run(self, block: Array, count: int, *shared: Array) -> None:
         culprit = self(block, 0, count, *shared)
         if culprit >= 0:

@@ -154,7 +154,7 @@ class ModelFunction:
 
     def __str__(self) -> str:
         inner = self.function.func if isinstance(self.function, partial) else self.function
-        code = getattr(inner, "__code__", None)
+        code = getattr(inspect.unwrap(inner), "__code__", None)
         if code is None:
             return self.name
         return f"{self.name} ({Path(code.co_filename).name}, line {code.co_firstlineno})"

@@ -82,9 +82,10 @@ class _Polling(compiler_machinery.FunctionPass):  # type: ignore[misc]
             first.scope.define(f"$tdmc_{name}", first.loc) for name in ("rounds", "tick", "site")
         )
         first.body.insert(0, ir.Assign(ir.Const(1, first.loc), rounds, first.loc))
-        for header in numba.core.analysis.compute_cfg_from_blocks(blocks).loops():
+        for header, loop in numba.core.analysis.compute_cfg_from_blocks(blocks).loops().items():
             if not any(blocks[header].find_exprs("iternext")):
-                at = blocks[header].loc
+                places = (statement.loc for k in loop.body for statement in blocks[k].body)
+                at = min(places, key=lambda place: place.line)
                 line = Line(at.filename, at.line, "".join(at.get_lines()))
                 blocks[header].body[:0] = [
                     ir.Assign(ir.Global("tick", _tick, at), tick, at),

@@ -1,7 +1,7 @@
 """The named numbers of `params=`. Kernels read them as they run, so they can change at no cost."""
 
 import difflib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,14 @@ class Values(dict[str, Any]):
     """What a model's function is given as `params`."""
 
     def __missing__(self, name: object) -> Any:
-        near = difflib.get_close_matches(str(name), self, 1)
-        hint = (
-            f"Did you mean {near[0]!r}?"
-            if near
-            else f"It has {', '.join(map(repr, self)) or 'none'}."
-        )
         raise UnknownParameterError(
-            f"The model reads params[{name!r}], which was not given. {hint}"
+            f"The model reads params[{name!r}], which was not given. {self.hint(name)}"
         )
+
+    def hint(self, name: object) -> str:
+        if near := difflib.get_close_matches(str(name), self, 1):
+            return f"Did you mean {near[0]!r}?"
+        return f"It has {', '.join(map(repr, self)) or 'none'}."
 
 
 class Parameters:
@@ -41,12 +40,37 @@ class Parameters:
             raise InputError(
                 f"params must map names to numbers, as in {{'beta': 2.0}}, not be {given!r}."
             )
-        self.arrays = {name: _array(name, given[name]) for name in sorted(given.keys())}
-        self.line = np.concatenate(
-            [np.zeros(0), *(array.ravel() for array in self.arrays.values())]
-        )
-        self.values = Values({name: array[()] for name, array in self.arrays.items()})
-        self.values = Values({name: self.values[name] for name in given.keys()})  # noqa: SIM118
+        self._hold({name: _array(name, given[name]) for name in given.keys()})  # noqa: SIM118
+
+    def _hold(self, arrays: dict[str, Array]) -> None:
+        self.arrays = {name: arrays[name] for name in sorted(arrays)}
+        self.line = np.concatenate([(), *(array.ravel() for array in self.arrays.values())])
+        self.values = Values({name: array[()] for name, array in arrays.items()})
+
+    def refuse_unknown(self, names: Iterable[Any], option: str) -> None:
+        for name in names:
+            if name not in self.values:
+                hint = self.values.hint(name)
+                raise UnknownParameterError(
+                    f"{option} names {name!r}, which is no parameter. {hint}"
+                )
+
+    def changed(self, given: Any) -> "Parameters":
+        """With other values for some. A float stays one."""
+        arrays = Parameters(given).arrays
+        self.refuse_unknown(arrays, "params")
+        for name, array in arrays.items():
+            if array.shape != (known := self.arrays[name]).shape:
+                raise InputError(f"params[{name!r}] has shape {known.shape}, not {array.shape}.")
+            if known.dtype.kind == "f" and array.dtype.kind != "f":
+                arrays[name] = _array(name, array.astype(float))
+        return self.with_arrays(arrays)
+
+    def with_arrays(self, arrays: Mapping[str, Array]) -> "Parameters":
+        """The same, for arrays that need no check."""
+        twin = object.__new__(Parameters)
+        twin._hold({name: arrays.get(name, self.arrays[name]) for name in self.values})
+        return twin
 
     @property
     def form(self) -> list[tuple[str, tuple[int, ...], str]]:

@@ -90,6 +90,11 @@ class Verdicts:
         """Whether kernels hold neither the values of `params` nor the user's own functions."""
         return all(v.path in (VECTOR, NUMBA) and not v.fixed for _, v in self._entries)
 
+    @property
+    def hold_params(self) -> bool:
+        """Whether kernels have the values of `params` built in."""
+        return any(verdict.fixed for _, verdict in self._entries)
+
     def copy(self) -> "Verdicts":
         twin = Verdicts()
         twin._entries, twin._names = list(self._entries), dict(self._names)

@@ -1,9 +1,11 @@
 """One kernel in the making: its graph, its random stream and the checks on its results."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
+
+import numpy as np
 
 from tdmc._compiler import (
     Array,
@@ -33,6 +35,13 @@ class Recording:
         )
         self.checks: list[Check] = []
         self.inputs: Any = None  # the known inputs of a filter, as nodes
+        self.kick: Callable[..., Any] = self._kick  # a guided filter has its own
+
+    def _kick(self, mean: Any, spread: Any, *, mixed: bool) -> Any:
+        """`mean` plus normal noise. `spread` scales each component's, or is a matrix if `mixed`."""
+        if mixed:
+            return mean + spread @ self.rng.standard_normal(np.shape(spread)[1])
+        return mean + spread * self.rng.standard_normal(np.shape(mean))
 
     @property
     def rng(self) -> Generator:

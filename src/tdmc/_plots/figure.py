@@ -29,3 +29,11 @@ def curves_figure(across: str, up: str, curves: Sequence[tuple[Any, Any]]) -> An
         panel.plot(x[::every], y[::every], linewidth=0.7)
     panel.set(xlabel=across, ylabel=up)
     return figure
+
+
+def grid_figure(pairs: int, wide: int) -> tuple[Any, list[Any], list[Any]]:
+    """Rows of two panels, and then rows of one."""
+    figure = _Figure(figsize=(9, 0.6 + 1.8 * pairs + 2.4 * wide), dpi=110, layout="constrained")
+    grid = figure.add_gridspec(pairs + wide, 2, height_ratios=[3] * pairs + [4] * wide)
+    two = [[figure.add_subplot(grid[row, k]) for k in range(2)] for row in range(pairs)]
+    return figure, two, [figure.add_subplot(grid[pairs + row, :]) for row in range(wide)]

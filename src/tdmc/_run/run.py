@@ -58,7 +58,7 @@ class Run:
         self.workers = thread_count(options.workers)
         if options.workers is None and self.executor is not None:
             self.workers = capacity(self.executor)
-        self.entropy, self.seeded = _entropy(rng), rng is not None
+        self.entropy, self.seeded = generator(rng).integers(2**63, size=4).tolist(), rng is not None
         self.seed = int(rng) if isinstance(rng, int | np.integer) else None
         self.latest = ""  # the entry of the checkpoint that is being added to
         self.checkpoint = Checkpoint(options.checkpoint, self._status)
@@ -197,9 +197,9 @@ class Run:
         return (*self.model.warnings, *self.doubts)
 
 
-def _entropy(rng: Seed) -> list[int]:
+def generator(rng: Seed) -> np.random.Generator:
     try:
-        return [int(word) for word in np.random.default_rng(rng).integers(2**63, size=4)]
+        return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"rng must be a seed, such as 0, or a numpy.random.Generator, not {rng!r}."

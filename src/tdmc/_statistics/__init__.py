@@ -1,5 +1,6 @@
 """From samples to values with error bars."""
 
+from tdmc._statistics.chains import mixing
 from tdmc._statistics.estimate import Estimate, Path, from_logarithm, with_error
 from tdmc._statistics.extrapolation import Fit, extrapolate
 from tdmc._statistics.independent import FEW_FAMILIES, MANY_FAMILIES, distrust, ratio, summarise

@@ -35,6 +35,9 @@ class Contents:
     notes: dict[str, Any]
     variables: dict[str, Variable] = field(default_factory=dict)
     journal: dict[str, Entry] = field(default_factory=dict)
+    for_others: dict[str, dict[str, Variable]] = field(
+        default_factory=dict
+    )  # groups never read back
 
     def attributes(self) -> dict[str, Any]:
         notes = {name: json.dumps(note) for name, note in self.notes.items()}
@@ -60,6 +63,10 @@ def write(path: FilePath, contents: Contents) -> None:
         file.attrs.update(contents.attributes())
         for name, variable in contents.variables.items():
             _store(file, name, variable)
+        for name, variables in contents.for_others.items():
+            group = file.create_group(name)
+            for key, variable in variables.items():
+                _store(group, key, variable)
         for name, entry in contents.journal.items():
             group = file.create_group(name)
             empty = {key: values.shape for key, values in entry.items() if not values.size}
@@ -120,6 +127,8 @@ def _contents(file: Any, attributes: Mapping[str, str]) -> Contents:
     for name, stored in file.variables.items():
         contents.variables[name] = Variable(stored.dimensions, np.asarray(stored[...]))
     for name, group in file.groups.items():
+        if "empty" not in group.attrs:
+            continue
         empty = {key: np.zeros(shape) for key, shape in json.loads(group.attrs["empty"]).items()}
         contents.journal[name] = empty | {k: np.asarray(v[...]) for k, v in group.variables.items()}
     return contents

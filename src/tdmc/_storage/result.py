@@ -1,7 +1,7 @@
 """A result as named arrays, and a JSON layout that says how to put them together again."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from tdmc._storage import labels, netcdf
 from tdmc._storage.netcdf import Contents, FilePath, Variable
 
-NOT_STORED = ("filter", "settings")  # the one holds functions, and the other is a note of its own
+NOT_STORED = ("filter", "likelihood", "settings")  # functions, and what is a note of its own
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,14 +41,18 @@ class Result:
         return xarray.decode_cf(dataset, decode_times=dates)
 
     def _contents(self) -> Contents:
-        writer = _Writer(self._row_labels())
+        writer = _Writer(self._row_labels(), self._leading_dimensions)
         layout = writer.describe(self, "")
         notes = {"settings": dict(self.settings), "layout": layout, "labels": writer.labels}
         return Contents(notes, writer.variables)
 
     def _row_labels(self) -> Any:
-        """What the first axis of every array runs over, if they share one."""
+        """What the dimension `time` runs over, if there is one."""
         return None
+
+    def _leading_dimensions(self, path: str) -> tuple[str, ...]:
+        """The names of an array's first axes, where it shares them with others."""
+        return ("family",) * (path == "samples") if self._row_labels() is None else ("time",)
 
 
 def _fields(value: Any) -> dict[str, Any]:
@@ -58,9 +62,9 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 class _Writer:
-    def __init__(self, rows: Any) -> None:
+    def __init__(self, rows: Any, leading: Callable[[str], tuple[str, ...]]) -> None:
         self.variables: dict[str, Variable] = {}
-        self.by_row = rows is not None
+        self.by_row, self.leading, self.sizes = rows is not None, leading, dict[str, int]()
         self.labels: labels.Note | None
         self.labels, time = labels.describe(rows) if self.by_row else (None, None)
         if time is not None:
@@ -90,11 +94,11 @@ class _Writer:
             name = re.sub(r"[^\w.+-]", "_", path)
             while name in self.variables:
                 name += "_"
-            dims = [f"{name}_{axis}" for axis in range(array.ndim)]
-            if self.by_row and dims:
-                dims = ["time", *(f"component_{axis}" for axis in range(array.ndim - 1))]
-            elif path == "samples":
-                dims[0] = "family"
+            dims = list(self.leading(path)[: array.ndim])
+            for number, axis in enumerate(range(len(dims), array.ndim)):
+                shared, size = f"component_{number}", array.shape[axis]
+                fits = self.by_row and self.sizes.setdefault(shared, size) == size
+                dims.append(shared if fits else f"{name}_{axis}")
             stored = array.astype(np.int8) if array.dtype.kind == "b" else array
             self.variables[name], layout["variable"] = Variable(tuple(dims), stored), name
         return layout

@@ -98,7 +98,7 @@ class Kernel:
     def __init__(
         self, rows: int, outputs: Mapping[int, Value], valid: Value = True, walkers: int = TILE
     ) -> None:
-        self._rows = self._all_rows = rows
+        self.rows = self._all_rows = rows
         self._stages: list[_Stage] = []
         self._calls: list[tuple[Callable[[Array], Array], slice, slice]] = []
         self._nodes = needed([*outputs.values(), valid])  # they keep foreign code alive
@@ -128,12 +128,12 @@ class Kernel:
             return self._stages[-1](block, low, high, shared)
         count, tiles = high - low, block[low // TILE : -(-high // TILE)]
         work = new_block(count, self._all_rows)
-        work[:, : self._rows] = tiles
+        work[:, : self.rows] = tiles
         for stage, call in zip(self._stages, [*self._calls, None], strict=True):
             if (culprit := stage(work, 0, count, shared)) != ALL_VALID:
                 return low + culprit
             if call is not None:
                 function, args, results = call
                 write(work, results, function(read(work, args, count)))
-        tiles[...] = work[:, : self._rows]
+        tiles[...] = work[:, : self.rows]
         return ALL_VALID

@@ -19,6 +19,8 @@ from tdmc._compiler.flat import Flat
 from tdmc._compiler.graph import Array, Node, UntraceableError, Value, ancestry, apply, where
 
 WHOLE_LINE = ("take", "join", "reduce")
+MOST_OPERATIONS = 40_000  # some ten seconds' worth
+MOST_INLETS = 4  # of one f, since each costs another pass through its operations
 
 
 class Slopes(NamedTuple):
@@ -54,7 +56,7 @@ def _total(terms: Sequence[Value]) -> Value:
 class _Forward:
     def __init__(self, inputs: Sequence[Node], others: Sequence[Node], weights: Array) -> None:
         self.graph, self.weights, self.width = inputs[0].graph, weights, len(weights)
-        self.jets: dict[int, Jet] = {}
+        self.jets, self.limit = dict[int, Jet](), self.graph.operations + MOST_OPERATIONS
         self.boundary = {node.id: node for node in (*inputs, *others)}
         for node, end in zip(inputs, np.cumsum([node.size for node in inputs]), strict=True):
             rows = np.arange(node.size)
@@ -71,9 +73,20 @@ class _Forward:
         for node in order:
             if any(map(self.varies, operands(node))):
                 self.varying.add(node.id)
-        for node in order:
-            if node.op in WHOLE_LINE and self.varies(node):
+        inlets: dict[int, set[int]] = {}
+
+        def behind(args: Sequence[Node]) -> set[int]:
+            return set().union(*({a.id} if a.id in self.jets else inlets[a.id] for a in args))
+
+        for node in filter(self.varies, order):
+            args = [arg for arg in operands(node) if self.varies(arg)]
+            if node.op in WHOLE_LINE:
                 self.jets[node.id] = getattr(self, node.op)(node)
+                continue
+            if len(behind(args)) > MOST_INLETS:
+                for arg in args:
+                    self.jet(arg)
+            inlets[node.id] = behind(args)
         return self.jet(output)
 
     def jet(self, value: Value) -> Jet:
@@ -81,6 +94,8 @@ class _Forward:
             return Jet([], 0.0)
         if value.id not in self.jets:
             self.jets[value.id] = self.chain(value)
+            if self.graph.operations > self.limit:
+                raise UntraceableError("its exact Laplacian would take too long to compile")
         return self.jets[value.id]
 
     def summed(self, values: Flat, rows: Array, size: int) -> Flat:

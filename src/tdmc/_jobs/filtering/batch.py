@@ -1,7 +1,9 @@
 """Filter a whole series."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +13,19 @@ from tdmc._compiler import Array
 from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching
-from tdmc._errors import FileError, InputError
-from tdmc._jobs.filtering.clock import is_date
-from tdmc._jobs.filtering.kernels import EFFECTIVE, LOG_LIKELIHOOD, MOMENTS, Filtering, Request
+from tdmc._errors import FileError, whole
+from tdmc._jobs.filtering.clock import Clock, is_date
+from tdmc._jobs.filtering.diagnostics import doubt_if_degenerate
+from tdmc._jobs.filtering.kernels import Filtering
+from tdmc._jobs.filtering.loop import EFFECTIVE, LOG_LIKELIHOOD, MOMENTS
+from tdmc._jobs.filtering.observations import as_observation
 from tdmc._jobs.filtering.online import Filter
 from tdmc._jobs.filtering.particles import Particles
-from tdmc._jobs.filtering.results import Filtered
-from tdmc._jobs.filtering.rows import Rows, numeric
-from tdmc._model import Params
+from tdmc._jobs.filtering.request import Counters, Names, Request, component_names
+from tdmc._jobs.filtering.results import Belief, Filtered, Summary
+from tdmc._jobs.filtering.rows import Rows
+from tdmc._jobs.filtering.smoothing import draw_paths
+from tdmc._model import Functions, Params, Shape, columns
 from tdmc._run import Options, Plan, Seed, run_segments
 from tdmc._storage import Entry, FilePath
 
@@ -36,6 +43,12 @@ def assimilate(
     walkers: int = 10_000,
     lag: int = 0,
     quantiles: Sequence[float] = (),
+    paths: int = 0,
+    counters: Counters = (),
+    observables: Functions = None,
+    names: Names = None,
+    guided: bool = False,
+    jitter: bool = False,
     params: Params = None,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
@@ -47,51 +60,45 @@ def assimilate(
 ) -> Filtered:
     """Estimate the hidden state at each row of `observations`, in which nan marks what is missing.
 
-    `observe` is `Gaussian`, `Increments`, or a function `(x, y)` that gives a log-likelihood.
+    `observe` is `Gaussian`, `Increments`, a function `(x, y)` that gives a log-likelihood, or a
+    function `(x)` that gives a distribution of `scipy.stats`.
     `start` is the state at `t0`. `times` defaults to a pandas index, or else to one step apart from
     `t0 + dt`. Dates count in `time_unit`s from `t0`, or from the first date. `inputs` has a row for
     each observation, which model functions with a parameter of that name see until that row's time.
-    `lag` is how many later rows the smoothed estimates take in.
+    `lag` is how many later rows the smoothed estimates take in. Each of the `paths` takes in all
+    of them, and costs another run. `counters` are components that restart from 0 after each row.
+    `observables` are functions of the state to summarise, and `names` label its components.
+
+    With `guided`, moves look at the coming observation, which helps if it is very precise. With
+    `jitter`, copies are spread out after resampling, which helps a model with little or no noise,
+    and biases the likelihood.
     """
-    model = Process(dynamics, start, params)
-    request = Request(model, observe, t0, time_unit, walkers, lag, quantiles, branching)
+    model, paths = Process(dynamics, start, params), whole("paths", paths, least=0)
+    request = Request(
+        model,
+        as_observation(observe),
+        Clock(dynamics, t0, time_unit),
+        walkers,
+        branching,
+        counters=counters,
+        names=names,
+        lag=lag,
+        quantiles=quantiles,
+        observables=observables,
+        guided=guided,
+        jitter=jitter,
+    )
     options = Options(max_population, rng, workers, executor, checkpoint, progress)
-    values, index = numeric("observations", observations), _index(observations, times)
-    labels = index if times is None and _holds_times(index) else times
-    rows = _rows(request, values, labels, inputs)
-    rows.lend_examples(model)
+    rows = request.rows(observations, times, inputs)
+    return solve(request, rows, row_labels(observations, times), paths, options)
+
+
+def solve(request: Request, rows: Rows, index: Any, paths: int, options: Options) -> Filtered:
     problem = Filtering(request, request.observation, rows.shape, rows.input_shape)
-    return solve(problem, request, rows, index, options)
-
-
-def _rows(request: Request, values: Array, labels: Any, inputs: Any) -> Rows:
-    dynamics, clock = request.model.dynamics, request.clock
-    if not values.ndim or not values.size:
-        raise InputError("observations must have a row for each time, and at least one row.")
-    if labels is None:
-        labels = times = clock.start + dynamics._time(np.arange(1.0, len(values) + 1))
-    elif np.ndim(labels) != 1:
-        raise InputError(
-            f"times must be a list of times, one for each observation, not {labels!r}."
-        )
-    else:
-        labels = labels.array if hasattr(labels, "iloc") else labels
-        times = clock.read(labels)
-    rows = Rows(labels, times, values, inputs, 0)
-    rows.check(dynamics, clock.start, request.observation)
-    return rows
-
-
-def solve(
-    problem: Filtering, request: Request, rows: Rows, index: Any, options: Options
-) -> Filtered:
     online = Filter.__new__(Filter)._take(request, options)
-    run, times = online._run, rows.times
-    if online.time == 0 and len(times) > 2 and times[0] > 10 * np.ptp(times) > 0:
-        run.doubt(
-            f"start is the state at t0=0, and the first observation is long after, {rows.where(0)}."
-            f" If start describes that time, pass t0={times[0]:.10g}."
-        )
+    run, times, t0 = online._run, rows.times, online.time
+    if doubt := rows.late_start(t0):
+        run.doubt(doubt)
     saved = run.describe("assimilate", problem, request.fixed).checkpoint.get("track")
     if saved is not None and rows.digest(len(saved["records"])) != saved["data"]:
         raise FileError(
@@ -100,8 +107,7 @@ def solve(
             "added. It is left as it was."
         )
     with run:
-        shared = rows.shared(request.model.dynamics, online.time, request.observation, slice(1))[0]
-        particles = Particles.resume(problem, saved) if saved else online._begin(problem, shared)
+        particles = Particles.resume(problem, saved) if saved else online._begin(problem, rows)
         if options.checkpoint is None and run.executor is None:  # no one needs them as arrays
             run.bar.restart("Rows", len(times))
             records = particles.follow(rows, 0, run.workers, lambda: False, run.bar.advance)
@@ -114,8 +120,15 @@ def solve(
             particles, records = Particles.resume(problem, state), state["records"]
         # The filter may outlive the executor, and has no part in this checkpoint.
         online._particles, online._run = particles, run.detached()
-        online._doubt_if_degenerate(rows, records)
-        return run.finish(_filtered(online, times, records, _labeller(index, problem.model.shape)))
+        doubt_if_degenerate(online._run, particles, rows, records)
+        result = _filtered(online, times, records, index)
+        if paths:
+            bare = copy.copy(request)
+            bare.lag, bare.observables, bare.branching = 0, {}, Branching("systematic")
+            problem = Filtering(bare, request.observation, rows.shape, rows.input_shape)
+            drawn, steps = draw_paths(run, problem, rows, t0, request.walkers, paths)
+            result = replace(result, paths=drawn, walker_steps=result.walker_steps + steps)
+        return run.finish(result)
 
 
 def _segment(
@@ -126,7 +139,7 @@ def _segment(
     return particles.state() | {"records": records, "data": np.array(rows.digest(particles.rows))}
 
 
-def _index(observations: Any, times: Any) -> Any:
+def row_labels(observations: Any, times: Any) -> Any:
     """The labels for the output, if it is to be labelled."""
     if times is not None and np.ndim(times) == 1 and len(times):
         from_pandas = hasattr(times, "isna") or hasattr(observations, "iloc")
@@ -137,57 +150,48 @@ def _index(observations: Any, times: Any) -> Any:
     return observations.index if hasattr(observations, "iloc") else None
 
 
-def _holds_times(index: Any) -> bool:
-    """pandas' default index, a range from 0 with no name, only numbers the rows."""
-    if index is None or index.nlevels > 1:
-        return False
-    is_range = (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
-    return index.name is not None or not is_range
+def _labelled(values: Array, index: Any, shape: Shape, names: Sequence[str] = ()) -> Any:
+    """From a flattened array for each row, what the user gets."""
+    if index is None:
+        return values.reshape(len(values), *shape).copy()
+    import pandas as pd
+
+    if not shape:
+        return pd.Series(values.ravel(), index, copy=True)
+    return pd.DataFrame(values, index, list(names or component_names(shape)), copy=True)
 
 
-def _labeller(index: Any, shape: tuple[int, ...]) -> Callable[[Array], Any]:
-    """Turns a number, or a flattened state, for each row into what the user gets."""
-
-    def label(values: Array) -> Any:
-        values = values.reshape(len(values), *(shape if values.ndim > 1 else ())).copy()
-        if index is None:
-            return values
-        import pandas as pd
-
-        if values.ndim == 1:
-            return pd.Series(values, index)
-        return pd.DataFrame(values.reshape(len(values), -1), index, component_names(shape))
-
-    return label
+def _flattened(belief: Belief) -> Array:
+    parts = belief, *belief.observables.values()
+    return np.hstack([np.reshape([part.mean, part.std], (2, -1)) for part in parts])
 
 
-def component_names(shape: tuple[int, ...]) -> list[str]:
-    return ["x" + "_".join(map(str, place)) for place in np.ndindex(shape)]
-
-
-def _filtered(
-    online: Filter, times: Array, records: Array, label: Callable[[Array], Any]
-) -> Filtered:
-    lag, size, levels = (
-        online._request.lag,
-        online._request.model.size,
-        online._request.levels.tolist(),
-    )
-    moments = records[:, MOMENTS:].reshape(len(records), -1, size)
+def _filtered(online: Filter, times: Array, records: Array, index: Any) -> Filtered:
+    request, problem = online._request, online._present().problem
+    lag, size, levels = request.lag, request.model.size, request.levels.tolist()
+    moments = records[:, MOMENTS:].reshape(len(records), -1, len(problem.tracked))
     smoothed = moments[:, :2]
     if lag:  # each record holds the row `lag` before it, and the walkers still hold the last ones
-        last = [np.reshape([belief.mean, belief.std], (2, size)) for belief in online.smoothed()]
-        smoothed = np.concatenate([moments[lag:-1, 2:4], last])
+        smoothed = np.concatenate([moments[lag:-1, 2:4], list(map(_flattened, online.smoothed()))])
+    table = np.concatenate([moments[:, :2], smoothed, moments[:, 2 + 2 * bool(lag) :]], axis=1)
+
+    def summary(part: Array, shape: Shape, names: Sequence[str] = ()) -> dict[str, Any]:
+        found = [_labelled(lines, index, shape, names) for lines in part.swapaxes(0, 1)]
+        kinds = "mean", "std", "smoothed_mean", "smoothed_std"
+        quantiles = dict(zip(levels, found[4:], strict=True))
+        return dict(zip(kinds, found[:4], strict=True), quantiles=quantiles)
+
     return Filtered(
         times=times,
-        mean=label(moments[:, 0]),
-        std=label(moments[:, 1]),
-        quantiles={level: label(moments[:, k]) for k, level in enumerate(levels, -len(levels))},
-        smoothed_mean=label(smoothed[:, 0]),
-        smoothed_std=label(smoothed[:, 1]),
-        effective_size=label(records[:, EFFECTIVE]),
+        **summary(table[..., :size], request.model.shape, request.names),
+        observables={
+            name: Summary(**summary(table[..., size:][..., part], problem.shapes[name]))
+            for name, part in columns(problem.shapes).items()
+        },
+        names=request.names,
+        effective_size=_labelled(records[:, EFFECTIVE], index, ()),
         log_likelihood=online.log_likelihood,
-        log_likelihoods=label(records[:, LOG_LIKELIHOOD]),
+        log_likelihoods=_labelled(records[:, LOG_LIKELIHOOD], index, ()),
         walker_steps=online.walker_steps,
         warnings=online.warnings,
         filter=online,

@@ -59,7 +59,7 @@ class Clock:
         self.dynamics, self.unit = dynamics, None if unit is None else str(unit).removesuffix("s")
         if self.unit is not None and self.unit not in SECONDS | MONTHS:
             raise InputError(f"time_unit must be one of {UNITS}, not {unit!r}.")
-        self.origin = _pandas_times([t0]) if is_date(t0) else None
+        self.t0, self.origin = str(t0), _pandas_times([t0]) if is_date(t0) else None
         self.start = 0.0 if is_date(t0) else float(self._numbers([t0], "t0")[0])
 
     @staticmethod

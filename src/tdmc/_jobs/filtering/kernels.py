@@ -1,85 +1,85 @@
-"""What a filter is asked, its kernels, and the loop that takes particles through rows of data."""
+"""A filter as a problem for the engine: what its walkers hold, and its kernels."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import TILE, Array, Value, as_array, leaves, shared_input, where
-from tdmc._dynamics.base import Process
-from tdmc._engine.jit import call, compiled
-from tdmc._engine.problem import Problem, Walker
-from tdmc._engine.resampling import EXTINCT, PAUSED, PopulationArrays, branch, moments, weigh
+from tdmc._compiler import Array, Value, as_array, leaves, pieces, shared_input, where
+from tdmc._engine.problem import Problem, Walker, clock_row
 from tdmc._engine.rows import EXCESS, STATE
-from tdmc._engine.rules import Branching, as_branching
-from tdmc._engine.tally import COUNT, CULPRIT, HIGHEST, SQUARES, STEP, STEPS, TOTAL
-from tdmc._errors import InputError, whole
-from tdmc._jobs.filtering.clock import Clock
-from tdmc._jobs.filtering.observations import Observation, as_observation
-from tdmc._jobs.filtering.rows import numeric
-from tdmc._model import CheckedKernel, Shape
+from tdmc._jobs.filtering.guiding import GuidedKick, guide_size
+from tdmc._jobs.filtering.loop import INPUTS, LAST_STEP, NOW, TIME, Layout
+from tdmc._jobs.filtering.observations import Observation
+from tdmc._jobs.filtering.request import Request
+from tdmc._jobs.filtering.rows import Rows
+from tdmc._model import CheckedKernel, Shape, at_rows
 
-# What all walkers share of a row of data. The known inputs follow, then the observation's numbers.
-NOW, BEFORE, TIME, WHOLE_STEPS, LAST_STEP, OBSERVED, INPUTS = range(7)
-# What is recorded of it. Then come each component's mean and spread, and the smoothed ones.
-LOG_LIKELIHOOD, EFFECTIVE, MOMENTS = range(3)
-BAD_MOVE, BAD_LAST_MOVE, BAD_OBSERVATION, UNEXPLAINED = range(10, 14)  # besides those of lockstep
-JUMPS_PER_MOVE = 256
-
-
-class Request:
-    """What the user said of a filter, read once."""
-
-    def __init__(
-        self,
-        model: Process,
-        observe: Any,
-        t0: Any,
-        time_unit: str | None,
-        walkers: int,
-        lag: int,
-        quantiles: Sequence[float],
-        branching: str | Branching,
-    ) -> None:
-        self.model, self.levels = model, numeric("quantiles", quantiles).ravel()
-        if not ((self.levels > 0) & (self.levels < 1)).all():
-            raise InputError(f"quantiles must lie between 0 and 1, not {quantiles!r}.")
-        self.observation, self.clock = as_observation(observe), Clock(model.dynamics, t0, time_unit)
-        model.walkers = self.walkers = whole("walkers", walkers)
-        self.lag = whole("lag", lag, least=0)
-        self.branching = as_branching(branching, controlled=True)
-        self.fixed = {"t0": str(t0), "walkers": self.walkers, "lag": self.lag}
-        self.fixed |= {"quantiles": self.levels.tolist(), **self.observation._settings()}
+JUMPING_TOGETHER = 64  # walkers, who all wait for the one with the most jumps
 
 
 class Filtering(Problem):
-    """After its state a walker holds its last `slots` positions, then any observed integral."""
+    """After its state a walker holds any observables, then its last `slots` values of both, and
+    then any observed integral."""
 
-    controlled = True
+    controlled, score_count = True, 0
 
     def __init__(
         self, request: Request, observation: Observation, shape: Shape, input_shape: Shape | None
     ) -> None:
         super().__init__(request.model, None, request.branching)
-        model, lag, self.levels = request.model, request.lag, request.levels
+        model, size = request.model, math.prod(shape)
         self.observation, self.shape, self.input_shape = observation, shape, input_shape
+        self.levels, self.counters, self.jitter = request.levels, request.counters, request.jitter
+        self.guided = request.guided and observation is request.observation
         first = INPUTS + (0 if input_shape is None else math.prod(input_shape))
-        example = observation._numbers(np.zeros((1, math.prod(shape))), np.ones(1))
-        self.numbers = range(first, first + example.shape[1])
-        self.slots = lag + 1 if lag else 0
-        self.history, first = self.rows, self.rows + self.slots * model.size
-        self.integrals = range(first, first + observation._integrates * math.prod(shape))
+        self.numbers = range(
+            first, first + observation._numbers(np.zeros((1, size)), np.ones(1)).shape[1]
+        )
+        self.guide = range(
+            self.numbers.stop, self.numbers.stop + self.guided * guide_size(model.size, size)
+        )
+        self.observables, self.integrals = request.observables, range(0)
+        self.shapes = {
+            name: np.shape(found) for name, found in self._summaries(self.walker(TIME)).items()
+        }
+        self.summaries = range(self.rows, self.rows + sum(map(math.prod, self.shapes.values())))
+        self.tracked = np.array([*range(STATE, STATE + model.size), *self.summaries])
+        self.slots, self.history = request.lag + 1 if request.lag else 0, self.summaries.stop
+        first = self.history + self.slots * len(self.tracked)
+        self.integrals = range(first, first + observation._integrates * size)
         self.rows = self.integrals.stop
 
-    score_count = 0
-
     def build(self) -> None:
-        self.native = all(
-            k.native for k in (self.start_kernel, self.step_kernel, self.observing_kernel)
+        self.native = all(kernel.native for kernel in (self.start_kernel, *self.kernels(False)))
+
+    def kernels(self, off_grid: bool) -> tuple[CheckedKernel, ...]:
+        """As `advance` takes them. The step stands in for one that it will not call."""
+        shorter = off_grid and not self.model.dynamics._keeps_time
+        return (
+            self.step_kernel,
+            self.last_step_kernel if shorter else self.step_kernel,
+            self.summarising_kernel if self.summaries else self.step_kernel,
+            self.observing_kernel,
         )
+
+    @cached_property
+    def layout(self) -> Layout:
+        self.compile()
+        dynamics = self.model.dynamics
+        window = dynamics._keeps_time * (JUMPING_TOGETHER if self.native else 2**40)
+        cleared = STATE + np.array(self.counters, int), np.array(self.integrals, int)
+        timing = clock_row(self.model), dynamics.dt, window
+        return Layout(
+            self.tracked, *cleared, self.history, self.slots, *timing, bool(self.summaries)
+        )
+
+    def shared(self, rows: Rows, now: float, part: slice) -> Array:
+        """What all walkers share of some rows, with room for a guide."""
+        found = rows.shared(self.model.dynamics, now, self.observation, part)
+        return np.pad(found, [(0, 0), (0, len(self.guide))]) if self.guide else found
 
     def walker(self, time: int = NOW) -> Walker:
         walker = Walker(self.model)
@@ -90,34 +90,32 @@ class Filtering(Problem):
         return walker
 
     def _moving(self, walker: Walker, dt: Value) -> CheckedKernel:
-        recording = walker.recording
+        recording, outputs = walker.recording, {}
+        if self.guided:
+            recording.kick = kick = GuidedKick(recording, _shared(walker, self.guide))
         state = self.model.dynamics._advance(recording, walker.state, dt, walker.state.t + dt)
+        if self.guided:
+            outputs[EXCESS] = walker.excess + kick.log_weight
         rates = self.observation._expected(recording, state, self.shape) if self.integrals else []
-        sums = {
-            row: walker.row(row) + dt * rate
-            for row, rate in zip(self.integrals, rates, strict=True)
-        }
-        return walker.kernel(self.rows, state, sums)
+        return walker.kernel(self.rows, state, outputs | self._integrated(walker, dt, rates))
+
+    def _integrated(self, walker: Walker, dt: Value, rates: list[Value]) -> dict[int, Value]:
+        pairs = zip(self.integrals, rates, strict=True)
+        return {row: walker.row(row) + dt * rate for row, rate in pairs}
 
     def _jumping(self) -> CheckedKernel:
         """One jump, unless the row's time comes first. A walker that is there draws nothing."""
         walker = self.walker()
-        recording, before, words = (
-            walker.recording,
-            replace(walker.state, t=walker.clock),
-            walker.recording.stream.state,
+        recording, before = walker.recording, replace(walker.state, t=walker.clock)
+        stream, words, end = (
+            recording.stream,
+            recording.stream.state,
+            shared_input(recording.graph, TIME),
         )
-        end = shared_input(recording.graph, TIME)
         rates = self.observation._expected(recording, before, self.shape) if self.integrals else []
         state = self.model.dynamics._advance(recording, before, 1.0, end)
-        recording.stream.state = tuple(
-            map(partial(where, before.t < end), recording.stream.state, words)
-        )
-        sums = {
-            row: walker.row(row) + (state.t - before.t) * rate
-            for row, rate in zip(self.integrals, rates, strict=True)
-        }
-        return walker.kernel(self.rows, state, sums)
+        stream.state = tuple(map(partial(where, before.t < end), stream.state, words))
+        return walker.kernel(self.rows, state, self._integrated(walker, state.t - before.t, rates))
 
     @cached_property
     def step_kernel(self) -> CheckedKernel:
@@ -130,128 +128,69 @@ class Filtering(Problem):
         walker = self.walker()
         return self._moving(walker, shared_input(walker.recording.graph, LAST_STEP))
 
+    def _summaries(self, walker: Walker) -> dict[str, Any]:
+        found = {}
+        for name, function in self.observables.items():
+            found[name] = walker.recording.call(function, walker.state, None)
+            cure = "Give it a finite value there"
+            walker.recording.require_finite(found[name], function, walker.state, cure)
+        return found
+
+    @cached_property
+    def summarising_kernel(self) -> CheckedKernel:
+        walker = self.walker(TIME)
+        graph = walker.recording.graph
+        values = [
+            part for found in self._summaries(walker).values() for part in pieces(found, graph)
+        ]
+        return walker.kernel(self.rows, walker.state, at_rows(self.summaries.start, values))
+
+    def expected(self, walker: Walker) -> Any:
+        """The mean of the observation, flattened."""
+        sums = [walker.row(row) for row in self.integrals]
+        return as_array(
+            sums or self.observation._expected(walker.recording, walker.state, self.shape)
+        )
+
     @cached_property
     def observing_kernel(self) -> CheckedKernel:
         walker = self.walker(TIME)
-        recording, state = walker.recording, walker.state
-        expected = [walker.row(row) for row in self.integrals]
-        expected = expected or self.observation._expected(recording, state, self.shape)
+        recording, expected = walker.recording, self.expected(walker)
         numbers = _shared(walker, self.numbers)
-        gain = self.observation._log_density(
-            recording, state, self.shape, as_array(expected), numbers
+        gain = self.observation._log_density(recording, walker.state, self.shape, expected, numbers)
+        outputs = {EXCESS: walker.excess + gain} | dict.fromkeys(self.integrals, 0.0)
+        return recording.kernel(self.rows, outputs)
+
+    @cached_property
+    def mean_step_kernel(self) -> CheckedKernel:
+        """For planning a guide: a step without its noise, and then the covariance of the noise.
+
+        The two rows after the state give the time, which it advances, and the step's length.
+        """
+        walker, size, spreads = self.walker(), self.model.size, []
+        t, dt = walker.row(STATE + size), walker.row(STATE + size + 1)
+
+        def no_kick(mean: Any, spread: Any, *, mixed: bool) -> Any:
+            spreads.append(spread if mixed else np.diag(np.ravel(spread * np.ones(np.shape(mean)))))
+            return mean
+
+        walker.recording.kick = no_kick
+        state = self.model.dynamics._advance(
+            walker.recording, replace(walker.state, t=t), dt, t + dt
         )
-        return recording.kernel(
-            self.rows, {EXCESS: walker.excess + gain} | dict.fromkeys(self.integrals, 0.0)
-        )
+        return self._planning(walker, [state.x, state.t, dt, spreads[0] @ spreads[0].T])
+
+    @cached_property
+    def sensor_kernel(self) -> CheckedKernel:
+        """For planning a guide: the state, and then the observation's mean and covariance."""
+        walker = self.walker(TIME)
+        noise = self.observation._noise(walker.recording, walker.state, self.shape)
+        return self._planning(walker, [walker.state.x, self.expected(walker), noise])
+
+    def _planning(self, walker: Walker, arrays: list[Any]) -> CheckedKernel:
+        values = [part for array in arrays for part in pieces(array, walker.recording.graph)]
+        return walker.recording.kernel(STATE + sum(map(np.size, arrays)), at_rows(STATE, values))
 
 
 def _shared(walker: Walker, places: range) -> Any:
     return leaves(walker.recording.graph, shared_input, places.start, (len(places),))
-
-
-@compiled
-def _record(arrays: PopulationArrays, record: Array, size: int, history: int, slots: int) -> None:
-    """Note each walker's position in place of its oldest, and summarise a weighed population."""
-    tally, block, row = arrays.tally, arrays.block, int(arrays.tally[STEP])
-    record[EFFECTIVE] = tally[TOTAL] ** 2 / tally[SQUARES]
-    for k in range(size):
-        record[MOMENTS + k], record[MOMENTS + size + k] = moments(arrays, STATE + k)
-    for k in range(size if slots else 0):
-        newest, oldest = history + row % slots * size + k, history + (row + 1) % slots * size + k
-        for tile in range((int(tally[COUNT]) + TILE - 1) // TILE):
-            for lane in range(TILE):
-                block[tile, newest, lane] = block[tile, STATE + k, lane]
-        record[MOMENTS + 2 * size + k], record[MOMENTS + 3 * size + k] = moments(arrays, oldest)
-
-
-@compiled
-def _clear(block: Array, count: int, first_row: int) -> None:
-    for tile in range((count + TILE - 1) // TILE):
-        for row in range(first_row, block.shape[1]):
-            for lane in range(TILE):
-                block[tile, row, lane] = 0.0
-
-
-@compiled
-def _behind(block: Array, low: int, high: int, clock: int, end: float) -> int:
-    """How many of these walkers have yet to reach the time `end`."""
-    count = 0
-    for walker in range(low, high):
-        count += block[walker // TILE, clock, walker % TILE] < end
-    return count
-
-
-@compiled
-def advance(
-    move: Any,
-    move_last: Any,
-    observe: Any,
-    arrays: PopulationArrays,
-    shared: Array,
-    records: Array,
-    place: Array,
-    layout: tuple[int, int, int, float, int],
-    moves: int,
-) -> int:
-    """Go through the rows of `shared`, for at most so many `moves`. `place`: the row, the step.
-
-    Walkers that jump at times of their own do so `window` at a time. For others it is 0.
-    """
-    tally, block, (size, history, slots, dt, window) = arrays.tally, arrays.block, layout
-    while place[0] < len(shared) and moves > 0:
-        row = shared[place[0]]
-        if place[1] == 0:
-            status = branch(arrays)
-            if status != PAUSED:
-                return status
-        count = int(tally[COUNT])
-        while window and _behind(block, 0, count, STATE + size, row[TIME]):
-            if moves == 0:
-                return PAUSED
-            for low in range(0, count, window):
-                high = min(low + window, count)
-                for _ in range(JUMPS_PER_MOVE):
-                    behind = _behind(block, low, high, STATE + size, row[TIME])
-                    tally[CULPRIT] = call(move, block, low, high, row) if behind else -1
-                    if tally[CULPRIT] >= 0:
-                        return BAD_MOVE
-                    if not behind:
-                        break
-                    tally[STEPS] += behind
-            place[1] += 1
-            moves -= 1
-        while not window and place[1] < row[WHOLE_STEPS] + (row[LAST_STEP] > 0):
-            if moves == 0:
-                return PAUSED
-            row[NOW], whole = row[BEFORE] + place[1] * dt, place[1] < row[WHOLE_STEPS]
-            tally[CULPRIT] = call(move if whole else move_last, block, 0, count, row)
-            if tally[CULPRIT] >= 0:
-                return BAD_MOVE if whole else BAD_LAST_MOVE
-            tally[STEPS] += count
-            place[1] += 1
-            moves -= 1
-        highest, total = tally[HIGHEST], tally[TOTAL]
-        if row[OBSERVED]:
-            tally[CULPRIT] = call(observe, block, 0, count, row)
-            if tally[CULPRIT] >= 0:
-                return BAD_OBSERVATION
-        weigh(arrays)
-        if tally[COUNT] == 0:
-            return UNEXPLAINED if row[OBSERVED] else EXTINCT
-        record = records[place[0]]
-        record[LOG_LIKELIHOOD] = tally[HIGHEST] - highest + math.log(tally[TOTAL] / total)
-        _record(arrays, record, size, history, slots)
-        if not row[OBSERVED]:  # or the kernel has done it
-            _clear(block, int(tally[COUNT]), history + slots * size)
-        tally[STEP] += 1
-        moves -= place[1] == 0
-        place[0], place[1] = place[0] + 1, 0
-    return PAUSED
-
-
-def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
-    """For each level, the lowest value of each column that has that much weight at or below it."""
-    order = np.argsort(values, axis=0)
-    reached = np.cumsum(weights[order], axis=0)
-    places = [np.searchsorted(column, levels * column[-1]) for column in reached.T]
-    return np.take_along_axis(values, np.take_along_axis(order, np.transpose(places), 0), 0)

@@ -6,9 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler import Array, Value, entries, real, total, where
+from tdmc._compiler import Array, Value, as_array, entries, real, total, where
+from tdmc._engine.problem import Walker
 from tdmc._errors import InputError
-from tdmc._model import Function, ModelFunction, Recording, Shape, State, fault, finite_array, fits
+from tdmc._jobs.filtering import distributions
+from tdmc._model import (
+    Function,
+    ModelFunction,
+    Recording,
+    Shape,
+    State,
+    all_finite,
+    fault,
+    finite_array,
+    fits,
+)
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -22,6 +34,10 @@ class Observation:
         """A line for each row of data. `gaps` holds the time since the row before."""
         return rows
 
+    def _shape(self, walker: Walker) -> Shape:
+        """Of an observation, where there are no data to show it."""
+        return ()
+
     def _expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
         return []
 
@@ -30,12 +46,22 @@ class Observation:
     ) -> Value:
         return 0.0
 
+    def _peak(self, rows: Array) -> Array:
+        """The log-density of each row if it were just as expected, or nan if that is not known."""
+        return np.full(len(rows), np.nan)
+
+    def _noise(self, recording: Recording, state: State, shape: Shape) -> Any:
+        """The covariance of normal errors, for each unit of time if they are integrated."""
+        raise NotImplementedError
+
     def _settings(self) -> dict[str, Any]:
         return {"observation model": type(self).__name__}
 
 
 class LogLikelihood(Observation):
     def __init__(self, function: Function) -> None:
+        if distributions.returns_one(function):
+            function = distributions.log_density_of(function)
         self._function = ModelFunction("observe", function, ("x", "y"))
 
     def _log_density(
@@ -58,15 +84,23 @@ class _Normal(Observation):
             raise InputError(f"{type(self).__name__} needs either {name} or covariance.")
         self._name, self._of = name, None if of is None else ModelFunction("of", of)
         self._spread: Any = None
-        self._covariance = None
-        if covariance is not None:
+        self._covariance = self._varying = None
+        if callable(covariance):
+            self._varying = ModelFunction("covariance", covariance)
+        elif covariance is not None:
             self._covariance = _covariance_matrix(covariance)
-        elif callable(spread) and not self._integrates:
+        elif callable(spread):
             self._spread = ModelFunction(name, spread)
         else:
             self._spread = finite_array(name, spread).astype(float)
             if (self._spread <= 0).any():
                 raise InputError(f"{name} must be positive, not {spread!r}.")
+
+    def _shape(self, walker: Walker) -> Shape:
+        state = walker.state
+        return np.shape(
+            state.x if self._of is None else walker.recording.call(self._of, state, None)
+        )
 
     def _expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
         values = state.x if self._of is None else recording.call(self._of, state, None)
@@ -108,10 +142,40 @@ class _Normal(Observation):
         if self._covariance is not None:
             white = np.tril(whitener.reshape(size, size)) @ residual
             return constant - 0.5 * total([entry**2 for entry in white])
+        if self._varying is not None:
+            seen = np.outer(whitener, whitener) > 0
+            whiten = whitening(np.where(seen, self._noise(recording, state, shape), np.eye(size)))
+            squares = np.sum((whiten @ (whitener * residual)) ** 2)
+            return constant - 0.5 * squares + np.sum(np.log(np.diag(whiten)))
         spreads = self._spreads(recording, state, shape)
         terms = zip(residual, whitener, spreads, strict=True)
-        squares = [where(w > 0, 0.5 * (w * r / s) ** 2 + np.log(s), 0.0) for r, w, s in terms]
-        return constant - total(squares)
+        parts = [where(w > 0, 0.5 * (w * r / s) ** 2 + np.log(s), 0.0) for r, w, s in terms]
+        return constant - total(parts)
+
+    def _peak(self, rows: Array) -> Array:
+        if self._integrates or self._varying or isinstance(self._spread, ModelFunction):
+            return super()._peak(rows)
+        logs = 0.0 if self._spread is None else np.log(self._spread).ravel()
+        constants = self._numbers(rows, np.ones(len(rows)))[:, rows.shape[1]]
+        return np.asarray(constants - np.sum(~np.isnan(rows) * logs, axis=1))
+
+    def _noise(self, recording: Recording, state: State, shape: Shape) -> Any:
+        size = math.prod(shape)
+        if self._spread is not None:
+            return np.diag(as_array(self._spreads(recording, state, shape)) ** 2)
+        if self._varying is None:
+            return self._covariance
+        matrix = as_array(recording.call(self._varying, state, None)) * 1.0
+        if np.size(matrix) != size**2:
+            problem, cure = f"has shape {np.shape(matrix)}", f"Return a matrix, {size} by {size}"
+            raise fault(self._varying, problem, 0, recording.model.example, cure)
+        matrix = np.reshape(matrix, (size, size))
+        diagonal = np.diag(matrix)
+        usable = np.all((matrix - matrix.T) ** 2 <= 1e-16 * np.outer(diagonal, diagonal))
+        usable &= all_finite(np.log(np.diag(whitening(matrix))))
+        problem = "is not symmetric and positive definite"
+        recording.check(usable, self._varying, problem, state, "Keep it so")
+        return matrix
 
     def _settings(self) -> dict[str, Any]:
         given = {self._name: self._spread, "covariance": self._covariance}
@@ -134,6 +198,20 @@ class _Normal(Observation):
         return entries(spread)
 
 
+def whitening(covariance: Any) -> Any:
+    """The inverse of its Cholesky factor, with nan where it has none. It may hold nodes."""
+    rest, lines = covariance, list[Any]()
+    inverse = np.eye(len(covariance))
+    for k in range(len(covariance)):
+        root = np.sqrt(rest[0, 0])
+        column = rest[1:, 0] / root
+        lines.append(inverse[0] / root)
+        if k + 1 < len(covariance):
+            rest = rest[1:, 1:] - np.outer(column, column)
+            inverse = inverse[1:] - np.outer(column, lines[-1])
+    return np.stack(lines)
+
+
 def _covariance_matrix(given: Any) -> Array:
     matrix = np.atleast_2d(finite_array("covariance", given)).astype(float)
     symmetric = matrix.shape == (len(matrix),) * 2 and np.allclose(matrix, matrix.T, 1e-8, 0)
@@ -146,7 +224,7 @@ class Gaussian(_Normal):
     """An observation is `of(x)` plus normal noise. `of` defaults to the state itself.
 
     `std` is a number, one for each component, or a function of the state that returns either.
-    For correlated noise give the matrix `covariance` instead.
+    For correlated noise give `covariance` instead: a matrix, or a function that returns one.
     """
 
     def __init__(
@@ -154,7 +232,7 @@ class Gaussian(_Normal):
         std: ArrayLike | Function | None = None,
         of: Function | None = None,
         *,
-        covariance: ArrayLike | None = None,
+        covariance: ArrayLike | Function | None = None,
     ) -> None:
         super().__init__("std", std, of, covariance)
 
@@ -163,16 +241,17 @@ class Increments(_Normal):
     """An observation is the change in h since the row before, where `dh = of(x) dt + noise dW`.
 
     `noise` is a number or one for each component; or give the `covariance` per unit of time.
+    Either may be a function, as of `params`. It is taken at the row's time.
     """
 
     _integrates = True
 
     def __init__(
         self,
-        noise: ArrayLike | None = None,
+        noise: ArrayLike | Function | None = None,
         of: Function | None = None,
         *,
-        covariance: ArrayLike | None = None,
+        covariance: ArrayLike | Function | None = None,
     ) -> None:
         super().__init__("noise", noise, of, covariance)
 
@@ -182,7 +261,7 @@ def as_observation(observe: Any) -> Observation:
         return observe
     if not callable(observe) or isinstance(observe, type):
         raise InputError(
-            "observe must be Gaussian(std), Increments(noise), or a function (x, y) that gives a "
-            f"log-likelihood, not {observe!r}."
+            "observe must be Gaussian(std), Increments(noise), a function (x, y) that gives a "
+            f"log-likelihood, or a function (x) that gives a distribution, not {observe!r}."
         )
     return LogLikelihood(observe)

@@ -12,29 +12,24 @@ import numpy as np
 
 from tdmc._compiler import Array
 from tdmc._dynamics.base import Dynamics, Process
-from tdmc._engine import lockstep
 from tdmc._engine.families import MAX_POPULATION
-from tdmc._engine.lockstep import Population
 from tdmc._engine.pace import Report
 from tdmc._engine.rules import Branching
 from tdmc._errors import FileError, InputError, warn
 from tdmc._jobs.filtering.clock import Clock
-from tdmc._jobs.filtering.kernels import EFFECTIVE, Filtering, Request
-from tdmc._jobs.filtering.observations import Observation
+from tdmc._jobs.filtering.diagnostics import doubt_if_degenerate
+from tdmc._jobs.filtering.kernels import Filtering
+from tdmc._jobs.filtering.observations import Observation, as_observation
 from tdmc._jobs.filtering.particles import Particles
+from tdmc._jobs.filtering.request import Counters, Names, Request
 from tdmc._jobs.filtering.results import Belief
 from tdmc._jobs.filtering.rows import Rows, numeric
-from tdmc._model import Params
+from tdmc._model import Functions, Params
 from tdmc._run import Options, Run, Seed
 from tdmc._run import checkpoint as checkpoints
 from tdmc._storage import Contents, Entry, FilePath, netcdf
 
-STALE = (
-    "Few different values are left of a component that began spread out, so its mean and std, and "
-    "the log-likelihood, are unreliable. That befalls a fixed parameter kept in the state. Use "
-    "more walkers, let it drift a little, or fit it by the log-likelihood."
-)
-BELIEVED = "mean", "std", "quantiles", "effective_size"
+BELIEVED = "mean", "std", "quantiles", "effective_size", "observables"
 
 
 def _believed(name: str) -> Any:
@@ -62,6 +57,11 @@ class Filter:
         walkers: int = 10_000,
         lag: int = 0,
         quantiles: Sequence[float] = (),
+        counters: Counters = (),
+        observables: Functions = None,
+        names: Names = None,
+        guided: bool = False,
+        jitter: bool = False,
         params: Params = None,
         branching: str | Branching = "ticketed",
         max_population: int = MAX_POPULATION,
@@ -72,7 +72,20 @@ class Filter:
         progress: bool | None = None,
     ) -> None:
         model = Process(dynamics, start, params)
-        request = Request(model, observe, t0, time_unit, walkers, lag, quantiles, branching)
+        request = Request(
+            model,
+            as_observation(observe),
+            Clock(dynamics, t0, time_unit),
+            walkers,
+            branching,
+            counters=counters,
+            names=names,
+            lag=lag,
+            quantiles=quantiles,
+            observables=observables,
+            guided=guided,
+            jitter=jitter,
+        )
         self._take(request, Options(max_population, rng, workers, executor, None, progress))
         self._path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
         if self._path is not None and self._path.exists():
@@ -107,7 +120,7 @@ class Filter:
             except FileError as error:
                 warn(f"{error} The update itself is unaffected.", UserWarning)
             self._next_save = began + checkpoints.REST * (wall_clock.monotonic() - began)
-        self._doubt_if_degenerate(rows, records)
+        doubt_if_degenerate(self._run, particles, rows, records)
         return particles.belief()
 
     def forecast(self, horizon: float, *, inputs: Any = None) -> Belief:
@@ -162,7 +175,7 @@ class Filter:
     def log_likelihood(self) -> float:
         return 0.0 if self._particles is None else self._particles.log_likelihood
 
-    mean, std, quantiles, effective_size = map(_believed, BELIEVED)
+    mean, std, quantiles, effective_size, observables = map(_believed, BELIEVED)
 
     @property
     def states(self) -> Array:
@@ -197,25 +210,35 @@ class Filter:
         return Filtering(self._request, Observation(), (), None)
 
     def _present(self) -> Particles:
-        return self._particles or self._begin(self._unobserved, np.array([self.time]))
+        if self._particles is not None:
+            return self._particles
+        problem, now = self._unobserved, np.array([self.time])
+        rows = Rows(now, now, np.array([np.nan]), None, None)
+        particles = self._begin(problem, rows)
+        if problem.summaries:
+            block, count = particles.population.block, particles.population.count
+            problem.summarising_kernel.run(
+                block, count, problem.shared(rows, self.time, slice(1))[0]
+            )
+        return particles
 
     def _problem_for(self, rows: Rows, observation: Observation) -> Filtering:
         rows.lend_examples(self._request.model)
         return Filtering(self._request, observation, rows.shape, rows.input_shape)
 
-    def _begin(self, problem: Filtering, shared: Array) -> Particles:
-        population = Population.begin(
-            problem, self._run.key(), self._request.walkers, self._run.limit, shared
+    def _begin(self, problem: Filtering, rows: Rows) -> Particles:
+        sizes, first = (
+            (self._request.walkers, self._run.limit),
+            problem.shared(rows, self.time, slice(1)),
         )
-        return Particles(problem, population, np.array([self.time]), 0.0)
+        return Particles.begin(problem, self._run.key(), sizes, first[0])
 
     def _follow(self, rows: Rows, observation: Observation) -> tuple[Particles, Array]:
-        """A new particles that has taken in the rows. The filter's own is not touched."""
+        """New particles that have taken in the rows. The filter's own are not touched."""
         run, dynamics = self._run, self._request.model.dynamics
         rows.check(dynamics, self.time, self._request.observation)
         if self._particles is None:
-            shared = rows.shared(dynamics, self.time, observation, slice(1))[0]
-            particles = self._begin(self._problem_for(rows, observation), shared)
+            particles = self._begin(self._problem_for(rows, observation), rows)
         else:
             rows.match(self._particles.problem.shape, self._particles.problem.input_shape)
             particles = self._particles.copy()
@@ -229,26 +252,6 @@ class Filter:
             with run.results(particles.problem, [task], run.bar.advance) as results:
                 ((state, records),) = results
         return Particles.resume(particles.problem, state), records
-
-    def _doubt_if_degenerate(self, rows: Rows, records: Array) -> None:
-        effective, target = records[:, EFFECTIVE], self._request.walkers
-        collapsed = np.flatnonzero(effective < max(min(target / 100, 30), min(1.5, target / 2)))
-        if len(collapsed):
-            first, later = collapsed[0], len(collapsed) - 1
-            self._run.doubt(
-                f"The effective sample size collapsed to {effective[first]:.1f} of {target} "
-                f"{rows.where(first)}{f', and {later} more times' if later else ''}. The results "
-                "near there, and the log-likelihood, are unreliable. Look for an outlier, or use "
-                "more walkers or a noisier model."
-            )
-        due = len(records) > 1 or self._present().rows.bit_count() == 1  # it costs a sort
-        if due and STALE not in self._run.doubts and self._present().stale():
-            self._run.doubt(STALE)
-        if (
-            self._present().population.tickets_biased
-            and lockstep.TICKET_BIAS not in self._run.doubts
-        ):
-            self._run.doubt(lockstep.TICKET_BIAS)
 
 
 def _elsewhere(rows: Rows, state: Entry, problem: Filtering, report: Report) -> tuple[Entry, Array]:

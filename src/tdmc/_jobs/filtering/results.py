@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from tdmc._statistics import Path
 from tdmc._storage import Result
 
 
@@ -16,6 +19,21 @@ class Belief:
     std: Any
     quantiles: Mapping[float, Any]
     effective_size: float
+    observables: Mapping[str, "Belief"] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Summary:
+    """Of one observable, with a row for each observation. As an array it is its `mean`."""
+
+    mean: Any
+    std: Any
+    quantiles: Mapping[float, Any]
+    smoothed_mean: Any
+    smoothed_std: Any
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self.mean, dtype, copy=copy)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -27,6 +45,8 @@ class Filtered(Result):
     smoothed_mean, smoothed_std: given `lag` more rows as well. With no lag, the same as the above.
     effective_size: the effective sample size, after each observation.
     log_likelihood: of all the observations. `log_likelihoods` has each row's part of it.
+    observables: a `Summary` of each. names: of the state's components, if they were given.
+    paths: whole smoothed `Path`s, if they were asked for.
     filter: the `Filter` as it stood after the last row, which can forecast or go on.
     """
 
@@ -41,6 +61,9 @@ class Filtered(Result):
     log_likelihoods: Any
     walker_steps: int
     warnings: tuple[str, ...]
+    observables: Mapping[str, Summary] = field(default_factory=dict)
+    names: tuple[str, ...] = ()
+    paths: tuple[Path, ...] = ()
     filter: Any = field(default=None)
 
     def _row_labels(self) -> Any:
@@ -50,7 +73,7 @@ class Filtered(Result):
         """A Matplotlib figure of each component, any `observations`, and the effective size."""
         from tdmc._plots.filters import filter_figure
 
-        return filter_figure(self, observations, names)
+        return filter_figure(self, observations, names or self.names)
 
     def __repr__(self) -> str:
         lines = [

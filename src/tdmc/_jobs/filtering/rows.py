@@ -84,6 +84,14 @@ class Rows:
                 instant, "an increment needs time to have passed since t0 or the row above."
             )
 
+    def late_start(self, t0: float) -> str:
+        """A warning, if the times are such as years and t0 seems to have been forgotten."""
+        times = self.times
+        return (t0 == 0 and len(times) > 2 and bool(times[0] > 10 * np.ptp(times) > 0)) * (
+            f"start is the state at t0=0, and the first observation is long after, {self.where(0)}."
+            f" If start describes that time, pass t0={times[0]:.10g}."
+        )
+
     def _refuse(self, wrong: Any, problem: str) -> None:
         if wrong.any():
             raise self.blame(int(np.argmax(wrong)), InputError(problem))
@@ -112,7 +120,7 @@ class Rows:
     def shared(
         self, dynamics: Dynamics, now: float, observation: Observation, part: slice
     ) -> Array:
-        """What all walkers share of some rows, in the order of the names in kernels.py."""
+        """What all walkers share of some rows, in the order of the names in loop.py."""
         times, values = self.times[part], self.values[part]
         before, whole, last = steps_between(dynamics.dt, now, times)
         columns = [before, before, times, whole, last, _any(~np.isnan(values))]

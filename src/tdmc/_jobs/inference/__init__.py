@@ -1,0 +1,1 @@
+"""From data to parameters: likelihoods, their maxima, and posteriors."""

@@ -1,0 +1,165 @@
+"""The likelihood of a model's parameters, as a function that any optimiser or sampler can call."""
+
+import pickle
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from tdmc._dynamics.base import Dynamics, Process
+from tdmc._engine.families import MAX_POPULATION
+from tdmc._engine.rules import Branching
+from tdmc._errors import AccuracyWarning, InputError, ModelError, warn, whole
+from tdmc._jobs.filtering.batch import assimilate, row_labels
+from tdmc._jobs.filtering.clock import Clock
+from tdmc._jobs.filtering.observations import as_observation
+from tdmc._jobs.filtering.request import Counters, Names, Request
+from tdmc._jobs.filtering.results import Filtered
+from tdmc._jobs.filtering.simulation import Simulation, simulate
+from tdmc._jobs.inference.scoring import Scoring
+from tdmc._model import Parameters, Params
+from tdmc._run import Parcel, Seed, dumps, generator
+
+
+class Likelihood:
+    """The log-likelihood of `observations`, estimated by a particle filter that is compiled once.
+
+    The options are those of `assimilate`. With the default resampling, and no `jitter`, the mean of
+    its exponential is exactly the likelihood, as particle MCMC needs. It can be pickled.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        start: Any,
+        observations: Any,
+        *,
+        observe: Any,
+        params: Params = None,
+        times: Any = None,
+        t0: Any = 0,
+        time_unit: str | None = None,
+        inputs: Any = None,
+        walkers: int = 1000,
+        counters: Counters = (),
+        names: Names = None,
+        guided: bool = False,
+        jitter: bool = False,
+        branching: str | Branching = "systematic",
+        max_population: int = MAX_POPULATION,
+    ) -> None:
+        model, clock = Process(dynamics, start, params), Clock(dynamics, t0, time_unit)
+        request = Request(
+            model,
+            as_observation(observe),
+            clock,
+            walkers,
+            branching,
+            counters=counters,
+            names=names,
+            guided=guided,
+            jitter=jitter,
+        )
+        rows = request.rows(observations, times, inputs)
+        self._problem = Scoring(request, start, rows, whole("max_population", max_population))
+        self._problem.compile()
+        labels = row_labels(observations, times)
+        self._labels = labels if labels is not None and rows.labels is not rows.times else None
+        self._given = {"observe": observe, "t0": t0, "time_unit": time_unit, "inputs": inputs}
+        if doubt := rows.late_start(clock.start):
+            warn(doubt, AccuracyWarning)
+
+    def __call__(
+        self, params: Params = None, *, rng: Seed = None, walkers: int | None = None
+    ) -> float:
+        """A float, which is -inf if no walker can explain the data. Parameters that are not named
+        keep their values."""
+        key, parameters = (
+            generator(rng).integers(2**64, size=8, dtype=np.uint64),
+            self._changed(params),
+        )
+        count = self.walkers if walkers is None else whole("walkers", walkers)
+        try:
+            return self._problem.run(parameters, key, count, lambda *_: None)[0]
+        except ModelError as error:
+            error.add_note(
+                f"The params were {self._values(params)}. Keep them in their valid range."
+            )
+            raise
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The values that stand unless a call names others."""
+        return self._values(None) or {}
+
+    @property
+    def walkers(self) -> int:
+        return self._problem.request.walkers
+
+    @property
+    def compilation(self) -> dict[str, str]:
+        return self._problem.model.verdicts.report()
+
+    def filter(self, params: Params = None, *, paths: int = 0, rng: Seed = None) -> Filtered:
+        """The whole of one run of the filter, with its states and its warnings."""
+        request, data = self._problem.request, self._data
+        options = {"guided": request.guided, "jitter": request.jitter, "walkers": self.walkers}
+        options |= self._options(params) | {"branching": request.branching, "paths": paths}
+        return assimilate(request.model.dynamics, self._problem.start, data, **options, rng=rng)  # type: ignore[arg-type]
+
+    def simulate(self, params: Params = None, *, paths: int = 1, rng: Seed = None) -> Simulation:
+        """Paths of the model at the data's times, and observations where they can be drawn."""
+        dynamics, start = self._problem.model.dynamics, self._problem.start
+        return simulate(dynamics, start, **self._options(params), paths=paths, rng=rng)
+
+    @property
+    def _data(self) -> Any:
+        return self._problem.data.values.reshape(-1, *self._problem.data.shape)
+
+    def _options(self, params: Params) -> dict[str, Any]:
+        request, times = self._problem.request, self._labels
+        own = {"counters": request.counters, "names": request.names or None}
+        own |= {"times": self._problem.data.times if times is None else times}
+        return self._given | own | {"params": self._values(params)}
+
+    def _values(self, params: Params) -> dict[str, Any] | None:
+        found = self._changed(params) or self._problem.model.parameters
+        return found and {name: plain(value) for name, value in found.values.items()}
+
+    def _changed(self, params: Params) -> Parameters | None:
+        known = self._problem.model.parameters
+        if params is None or (hasattr(params, "keys") and not len(params)):
+            return None
+        if known is None:
+            raise InputError("This Likelihood has no parameters. Make it with params={...}.")
+        return known.changed(params)
+
+    @cached_property
+    def _pickled(self) -> tuple[bytes, bytes]:
+        return pickle.dumps(Parcel.of(self._problem, 1)), dumps((self._labels, self._given))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, self._pickled
+
+    def __repr__(self) -> str:
+        rows = len(self._problem.data.times)
+        return f"Likelihood of {rows:,} rows, by {self.walkers:,} walkers, at {self.params}"
+
+
+def plain(value: Any) -> Any:
+    """A Python number, or a copy of an array."""
+    return np.array(value) if np.ndim(value) else np.asarray(value).item()
+
+
+@lru_cache(maxsize=4)  # a pool sends it again with every task
+def _unpickled(parcel: bytes, rest: bytes) -> Likelihood:
+    found = object.__new__(Likelihood)
+    found._problem, (found._labels, found._given) = pickle.loads(parcel).open(), pickle.loads(rest)
+    found._problem.compile()
+    return found
+
+
+def as_likelihood(given: Any) -> Likelihood:
+    if not isinstance(given, Likelihood):
+        raise InputError(f"likelihood must be a tdmc.Likelihood, not {given!r}.")
+    return given

@@ -1,0 +1,46 @@
+"""How well some Markov chains have mixed, by Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+
+import math
+
+import numpy as np
+
+from tdmc._compiler import Array
+
+
+def mixing(draws: Array) -> tuple[float, float]:
+    """R-hat and the bulk effective sample size, given a line for each chain."""
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    if not np.ptp(halves, axis=1).any():
+        return math.inf, 1.0
+    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
+    return max(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)
+
+
+def _normal_scores(values: Array) -> Array:
+    from scipy import special, stats
+
+    ranks = stats.rankdata(values).reshape(values.shape)
+    return np.asarray(special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4)))
+
+
+def _variances(chains: Array) -> tuple[float, float]:
+    """Within a chain, and in all."""
+    within = chains.var(axis=1, ddof=1).mean()
+    return within, within * (1 - 1 / chains.shape[1]) + chains.mean(axis=1).var(ddof=1)
+
+
+def _r_hat(chains: Array) -> float:
+    within, overall = _variances(chains)
+    return math.sqrt(overall / within) if within else math.inf
+
+
+def _effective_size(chains: Array) -> float:
+    """The correlations are summed in pairs, for as long as those are positive and falling."""
+    length, (within, overall) = chains.shape[1], _variances(chains)
+    spectra = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    correlations = 1 - (within - np.fft.irfft(spectra.mean(axis=0))[:length] / length) / overall
+    correlations[0] = 1
+    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
+    time = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
+    return float(chains.size / max(time, 1 / math.log10(chains.size)))
