@@ -3,7 +3,8 @@
     tdmc filter examples/nile_model.py examples/nile.csv
     tdmc fit examples/nile_model.py examples/nile.csv
 
-The data are from Cobb (1978), as distributed by statsmodels. They are in the public domain.
+nile.csv holds the flow at Aswan, 1871-1970, from Cobb (1978), as distributed by statsmodels. It is
+in the public domain.
 """
 
 import tdmc

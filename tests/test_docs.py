@@ -29,7 +29,8 @@ def test_page(page, tmp_path):
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 @pytest.mark.slow
-def test_example(example, capsys):
+def test_example(example, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out or "observe" in names
     for name, exact in EXACT.get(example.stem, {}).items():

@@ -1,4 +1,4 @@
-"""How well some Markov chains have mixed, by Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)."""
+"""How well some Markov chains have mixed, by Vehtari and others (2021)."""
 
 import math
 

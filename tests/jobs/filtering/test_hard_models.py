@@ -46,7 +46,9 @@ def test_the_weights_are_exact_where_the_guide_is_not_ideal():
     motion = tdmc.SDE(lambda x: x - x**3, lambda x: 0.5 + 0.2 * np.sin(x), dt=0.25)
     options = {"observe": tdmc.Gaussian(0.3, of=lambda x: x + 0.2 * x**2), "times": [1, 1.6]}
     plain, guided = (tdmc.Likelihood(motion, 0.2, [0.9, 0.3], **options, guided=g) for g in (0, 1))
-    ratios = np.exp([guided(rng=k, walkers=5000) - plain(rng=k, walkers=20_000) for k in range(40)])
+    ratios = np.exp(
+        [guided(rng=k, walkers=5000) - plain(rng=k, walkers=20_000) for k in range(100)]
+    )
     assert_agrees(*mean_and_error(ratios), 1, precision=0.005)
 
 

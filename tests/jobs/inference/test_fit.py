@@ -59,8 +59,9 @@ def test_a_start_where_the_data_are_impossible():
         return stats.uniform(0, params["top"])
 
     likelihood = constant(None, [1, 30, 400, 20.0], {"top": 2.0}, observe)
-    with pytest.warns(tdmc.AccuracyWarning, match="did not settle"):  # the maximum is at a cliff
-        assert 400 <= tdmc.fit(likelihood, {"top": (0, None)}, rng=0).params["top"] < 440
+    best = tdmc.fit(likelihood, {"top": (0, None)}, starts=2, rng=0)
+    assert 400 <= best.params["top"] < 410
+    assert best.interval("top") == pytest.approx((400, 400 * np.exp(1.92 / 4)), rel=0.05)
     with pytest.raises(tdmc.PopulationError, match="No values"):
         tdmc.fit(likelihood, {"top": (0, 100)}, starts=1, rng=0)
 

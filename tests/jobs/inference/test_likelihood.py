@@ -47,11 +47,11 @@ def test_impossible_data_give_minus_infinity_and_a_bad_model_an_error():
     likelihood = tdmc.Likelihood(death, 3, [2, 2, 1], **options)
     assert likelihood() == pytest.approx(stats.poisson(3).logpmf([2, 2, 1]).sum())
     assert likelihood({"p": 0.001}, rng=0) == -np.inf
-    with pytest.raises(tdmc.PopulationError, match="beyond what any.*Likelihood"):
-        likelihood.filter({"p": 0.001}, rng=0)
+    with pytest.raises(tdmc.PopulationError, match=r"beyond what any.*Likelihood"):
+        likelihood.filter({"p": 0.0}, rng=0)
     with pytest.raises(tdmc.ModelError, match=r"(?s)probability outside.*'p': 1\.5"):
         likelihood({"p": 1.5})
-    with pytest.raises(tdmc.InputError, match="names 'pp'.*Did you mean 'p'"):
+    with pytest.raises(tdmc.InputError, match=r"names 'pp'.*Did you mean 'p'"):
         likelihood({"pp": 0.5})
     with pytest.raises(tdmc.InputError, match="shape"):
         likelihood({"p": [0.5, 0.5]})
@@ -77,7 +77,8 @@ def test_it_can_be_pickled_with_its_lambdas(tmp_path):
     (tmp_path / "pickled").write_bytes(pickle.dumps(likelihood))
     script = f"""
         import pathlib, pickle
-        print(pickle.loads(pathlib.Path({str(tmp_path)!r}, "pickled").read_bytes())(dict(k=2), rng=0))
+        likelihood = pickle.loads(pathlib.Path({str(tmp_path)!r}, "pickled").read_bytes())
+        print(likelihood(dict(k=2), rng=0))
     """
     assert float(python(script)) == likelihood({"k": 2}, rng=0)
     assert likelihood.simulate(rng=0).to_xarray().indexes["time"].equals(data.index)

@@ -110,7 +110,8 @@ def test_the_command_draws_from_a_posterior(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text(
         "import tdmc\nfrom scipy import stats\n"
-        "dynamics, start, observe = tdmc.SDE(0, 0, dt=1), lambda rng, params: params['m'], tdmc.Gaussian(1)\n"
+        "dynamics, observe = tdmc.SDE(0, 0, dt=1), tdmc.Gaussian(1)\n"
+        "start = lambda rng, params: params['m']\n"
         "params, priors = {'m': 0}, {'m': stats.norm()}"
     )
     (tmp_path / "data.csv").write_text("day,y\n1,4\n2,3\n3,5\n")

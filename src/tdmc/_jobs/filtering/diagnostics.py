@@ -42,7 +42,7 @@ def doubt_if_degenerate(run: Run, particles: Particles, rows: Rows, records: Arr
     if (lost := _lost(particles, rows, records)) is not None:
         once(
             f"{LOST} {rows.where(lost)}: the walkers agree with one another, and are all far from "
-            "the observation. So std is too small. Use jitter=True, a noisier model or more walkers.",
+            "the observation. So std is too small. Use jitter=True, more noise or more walkers.",
             LOST,
         )
     ancestors, row = particles.fewest_ancestors()
@@ -74,9 +74,9 @@ def _stale(particles: Particles) -> bool:
 def _lost(particles: Particles, rows: Rows, records: Array) -> int | None:
     """The first row that left the weights even, although all walkers missed it by far."""
     population = particles.population
-    if not population.tally[tally.BRANCHINGS]:
-        return None  # no walker has been lost, so it is the model that misses
     suspects = np.flatnonzero(records[:, EFFECTIVE] > population.control.target / 2)
+    if not len(suspects) or not population.tally[tally.BRANCHINGS]:
+        return None  # with no walker lost, it is the model that misses
     values = rows.values[suspects]
     squares = 2 * (particles.problem.observation._peak(values) - records[suspects, LOG_LIKELIHOOD])
     freedom = np.count_nonzero(~np.isnan(values), axis=1)

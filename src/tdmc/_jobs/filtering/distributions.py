@@ -33,7 +33,7 @@ def returns_one(function: Function) -> bool:
 
 
 def _like(function: Function, wrapper: Any, second: str) -> Function:
-    """The compiler then follows `wrapper` as it does the user's code, and gives it the same extras."""
+    """The compiler then follows `wrapper` as the user's own code, and gives it the same extras."""
     kind = inspect.Parameter
     extras = [
         p.replace(kind=kind.KEYWORD_ONLY) for n, p in _parameters(function).items() if n in _EXTRAS

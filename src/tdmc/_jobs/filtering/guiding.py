@@ -1,9 +1,9 @@
 """Moves that look at the coming observation.
 
 The model is linearised about its likeliest path to the observation y. That gives a normal law
-for y, given the state x after any step: r - L (x - reference) is standard normal. Each step draws its
-noise given y under that law, and the walker is weighted by the ratio of the two densities of the
-noise. So the weights are exact however poor the linearisation, and for a linear model it is ideal.
+for y, given the state x after any step: r - L (x - reference) is standard normal. Each step draws
+its noise given y under that law, and the walker is weighted by the ratio of the noise's densities.
+So the weights are exact however poor the linearisation, and for a linear model it is ideal.
 """
 
 from typing import Any
@@ -70,7 +70,7 @@ def _linearised(kernel: Kernel, lines: Array, size: int, row: Array) -> tuple[Ar
 
 
 def plan(problem: Any, row: Array, y: Array, mean: Array, covariance: Array) -> Array:
-    """A guide for each step up to a row, for walkers of this mean and covariance. Zeros are none."""
+    """A guide for each step up to a row, for walkers of this mean and covariance. 0 is none."""
     dt, size = problem.model.dynamics.dt, len(mean)
     lengths = np.array([dt] * int(row[WHOLE_STEPS]) + [row[LAST_STEP]] * bool(row[LAST_STEP]))
     timing = np.column_stack([row[BEFORE] + dt * np.arange(len(lengths)), lengths])
@@ -102,7 +102,7 @@ def plan(problem: Any, row: Array, y: Array, mean: Array, covariance: Array) -> 
 def _improved(
     problem: Any, row: Array, y: Array, path: Array, timing: Array, start: tuple[Array, Array]
 ) -> tuple[Array, Array, bool]:
-    """The guide about `path`; the change that makes it the likeliest; and whether that is slight."""
+    """The guide about `path`; the change that makes it the likeliest; and whether it is slight."""
     steps, size, seen = len(timing), path.shape[1], np.flatnonzero(~np.isnan(y))
     moved, slopes = _linearised(problem.mean_step_kernel, np.c_[path[:-1], timing], size, row)
     defects, maps = moved[:, :size] - path[1:], slopes[:, :size]

@@ -95,7 +95,7 @@ def advance(
 ) -> int:
     """Go through the rows of `shared`, for at most so many `moves`.
 
-    `guide` has a line for each step of one row, and `trail` a sheet for each row. Both may be empty.
+    `guide` has a line for each step of one row, and `trail` a sheet for each row, or else none.
     """
     tally, block, window = arrays.tally, arrays.block, layout.window
     while place[ROW] < len(shared) and moves > 0:

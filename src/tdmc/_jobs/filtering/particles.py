@@ -140,7 +140,7 @@ class Particles:
         return np.concatenate(records)
 
     def _last_mark(self) -> int:
-        """Walkers are marked after the first row, and then ever more seldom, at least a lag apart."""
+        """Walkers are marked after the first row, then a lag later, and then ever more seldom."""
         lag = self.problem.slots - 1
         return 1 + lag * (1 << ((self.rows - 1) // lag).bit_length() >> 1)
 
@@ -228,8 +228,8 @@ class Particles:
         if status == loop.UNEXPLAINED:
             return PopulationError(
                 "No walker can explain the observation: it lies beyond what any of them allows. If "
-                "it is a mistake, replace it by nan. If not, use more walkers, a noisier model or a "
-                "wider start. To search over parameters, use Likelihood, which gives -inf here."
+                "it is a mistake, replace it by nan. If not, use more walkers, a noisier model or "
+                "a wider start. To search over parameters, use Likelihood, which gives -inf here."
             )
         if status == resampling.EXTINCT:
             return PopulationError(

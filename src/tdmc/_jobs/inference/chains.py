@@ -41,7 +41,7 @@ class Chain:
         pause: Callable[[], bool],
         report: Report,
     ) -> Entry:
-        """Go on for a segment. All randomness hangs on the iteration, so a pause changes nothing."""
+        """Go on for a segment. Every draw hangs on the iteration, so a pause changes nothing."""
         state = dict(state or self._first_state())
         tally, point, (current, prior) = state["tally"].copy(), state["walkers"][0], state["logs"]
         ends, log, walkers = (

@@ -70,7 +70,8 @@ def _climb_once(
         repeats.append(values[brood:])
         heights.append([scores[brood:].max(), np.median(scores[:brood])])
         clouds.append(points[:brood] - points[-1])
-        noise = float(np.sqrt(np.mean([noise_of(pair) ** 2 for pair in repeats[-window:]])))
+        spreads = [noise_of(pair) for pair in repeats[-window:] if pair.max() > IMPOSSIBLE]
+        noise = float(np.sqrt(np.mean(np.square(spreads or [np.inf]))))
         if len(heights) >= 2 * window and _has_settled(np.array(heights), window, noise, size):
             break
     cloud = np.concatenate(clouds[-window:])

@@ -201,11 +201,13 @@ def _maximum(board: Scoreboard, summits: list[Summit], walkers: int) -> Maximum:
         )
     elif not peak.settled:
         run.doubt(
-            "The last search did not settle, so the maximum is rough. Fix a parameter that the data say little about, or use more walkers."
+            "The last search did not settle, so the maximum is rough. Fix a parameter that the "
+            "data say little about, or use more walkers."
         )
     if len(board.failures) > failures:
         run.doubt(
-            f"The model fails close to the maximum, at {board.why_it_failed(board.failures[-1])} Narrow the bounds."
+            f"The model fails close to the maximum, at {board.why_it_failed(board.failures[-1])} "
+            "Narrow the bounds."
         )
     _doubt_if_starts_disagree(
         board, summits, heights.max() - heights - 3 * np.nan_to_num(errors, posinf=0), best, peak

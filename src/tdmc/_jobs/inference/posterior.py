@@ -203,8 +203,8 @@ def _summarised(
     if not r_hats.max() <= HIGHEST_R_HAT:
         worst = int(np.argmax(r_hats))
         run.doubt(
-            f"The chains disagree: R-hat is {r_hats[worst]:.2f} for {space.labels[worst]}. Use more "
-            "draws and a longer warmup, and look at the plot for several modes."
+            f"The chains disagree: R-hat is {r_hats[worst]:.2f} for {space.labels[worst]}. Use "
+            "more draws and a longer warmup, and look at the plot for several modes."
         )
     elif not sizes.min() >= FEWEST_EFFECTIVE:
         run.doubt(
@@ -213,8 +213,8 @@ def _summarised(
         )
     if kept[..., FAILS].mean() > 0.01:
         run.doubt(
-            f"The model raised an error at {kept[..., FAILS].mean():.0%} of the proposals, which were "
-            "taken as impossible. Keep the priors to where the model is defined."
+            f"The model raised an error at {kept[..., FAILS].mean():.0%} of the proposals, which "
+            "were taken as impossible. Keep the priors to where the model is defined."
         )
     if likelihood._problem.jitter or likelihood._problem.branching.rule != "systematic":
         run.doubt(

@@ -11,7 +11,7 @@ from tdmc._jobs.inference.surface import Peak, refine
 
 DEEPEST = 4.5  # the fall to follow it to, which allows levels up to HIGHEST_LEVEL
 HIGHEST_LEVEL = 0.995
-MOST_POINTS, FURTHEST = 14, 20.0  # on each side; and in the logarithm of a bounded parameter
+MOST_POINTS, FURTHEST = 20, 20.0  # on each side; and in the logarithm of a bounded parameter
 TOO_NOISY = 2.5
 PROFILES = 3  # the purpose of their random keys
 
@@ -29,7 +29,7 @@ class Profile:
     bounds: tuple[float, float]
 
     def interval(self, level: float) -> tuple[float, float]:
-        """Where it lies within Wilks's margin of its top. An end that never falls so far is a bound."""
+        """Where it lies within Wilks's margin of its top, or else as far as the bound."""
         from scipy.special import ndtri
 
         values, heights = self.curve.T
@@ -61,20 +61,27 @@ def _one_side(
     """Points and their heights, outwards; and whether the filter held as far as was needed."""
     covariance, rng = top.root @ top.root.T, np.random.default_rng(seed)
     direction = covariance[k] / covariance[k, k]
-    others = np.linalg.svd(top.root[k : k + 1])[2][
-        1:
-    ].T  # directions that leave the parameter alone
+    others = np.linalg.svd(top.root[k : k + 1])[2][1:].T  # they leave the parameter alone
     peak, stride = Peak(top.point, top.root @ others), 0.6 * math.sqrt(covariance[k, k])
-    repeats, found, last = int(np.clip((top.noise / 0.12) ** 2, 4, 64)), [], top.height
+    found, last, noise, walkers = list[list[float]](), top.height, top.noise, top.walkers
     for _ in range(MOST_POINTS):
-        guess = Peak(peak.point + sign * stride * direction, peak.root)
-        moved = yield from refine(
-            guess, top.widest, top.noise, top.walkers, 0.08, 8, rng.bit_generator.random_raw(4)
-        )  # type: ignore[arg-type]
-        height = log_mean((yield from repeat(moved.point, repeats, top.walkers)))[0]
-        if last - height > DEEPEST:  # a cliff, whose edge is wanted
+        guess, seed = (
+            Peak(peak.point + sign * stride * direction, peak.root),
+            rng.integers(2**62, size=4),
+        )
+        moved = yield from refine(guess, top.widest, noise, walkers, 0.08, 8, seed)
+        values = yield from repeat(moved.point, int(np.clip((noise / 0.12) ** 2, 8, 48)), walkers)
+        height, noise = log_mean(values)[0], min(noise_of(values), TOO_NOISY)
+        # A filter that degenerates gives values that are too low, and so an interval too narrow.
+        if noise > 1.5 and height > -math.inf and top.height - last < 2.5:
+            if walkers < 8 * top.walkers:
+                walkers, noise = min(int(walkers * 2 * noise), 8 * top.walkers), 1.0
+                continue
+            if noise == TOO_NOISY and top.height - height < 3 * DEEPEST:
+                return found, False
+        if last - height > 1.5 + (top.height - last) / 2:  # too long a stride to draw a curve over
             found.append([moved.point[k], max(height, top.height - 3 * DEEPEST)])
-            stride /= 3
+            stride, noise = stride * 0.4, noise if height > -math.inf else top.noise
             continue
         found.append([moved.point[k], height])
         if top.height - height > DEEPEST or (
@@ -99,7 +106,7 @@ def find_profiles(board: Scoreboard, top: Maximum, places: list[int]) -> dict[st
         if not (left and right):
             board.run.doubt(
                 f"The filter grows too noisy to follow the profile of {space.labels[k]} to one "
-                "side, so its interval may run to the bound there. Use more walkers, or guided=True."
+                "side, so its interval may run to the bound there. Use more walkers, or guide them."
             )
         along, heights = np.transpose(sorted([*below, [top.point[k], top.height], *above]))
         fine = np.interp(np.linspace(0, len(along) - 1, 20 * len(along)), range(len(along)), along)

@@ -53,7 +53,7 @@ def log_mean(values: Array) -> tuple[float, float]:
 
 
 def noise_of(values: Array) -> float:
-    """The spread of some log-likelihoods at one point, with the impossible ones counted as 5 low."""
+    """The spread of some log-likelihoods at one point. Impossible ones count as 5 too low."""
     possible = values[values > IMPOSSIBLE]
     lowest = possible.min() - 5 if len(possible) else math.nan
     return float(np.nan_to_num(np.maximum(values, lowest).std(ddof=1), nan=math.inf))

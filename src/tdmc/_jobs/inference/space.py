@@ -1,4 +1,4 @@
-"""The free parameters as one point, with no bounds: by a logarithm or a logit where they have any."""
+"""The free parameters as one point, whose bounds are removed by a logarithm or a logit."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -36,7 +36,7 @@ def refine(
     )  # the curvature to aim for: enough to show above the noise
     centre, root = peak.point, peak.root * np.sqrt(drop)
     points, values = np.empty((0, len(centre))), np.empty(0)
-    half = max((size + 1) * (size + 2) * 3 // 8, 6 * size)
+    edges, half = 0, max((size + 1) * (size + 2) * 3 // 8, 6 * size)
     for _ in range(rounds if size else 0):
         draws = rng.standard_normal((half, size))
         fresh = centre + np.concatenate([draws, -draws]) @ root.T
@@ -44,9 +44,13 @@ def refine(
         z = np.linalg.lstsq(root / widest[:, None], ((points - centre) / widest).T)[0].T
         near = np.sum(z**2, axis=1) < size + 3 * np.sqrt(2 * size)
         usable = near & (values > IMPOSSIBLE)
-        if np.count_nonzero(usable[-2 * half :]) < 1.5 * half:  # an edge of what is possible
-            best = np.argsort(-values[-2 * half :])[: half // 2]
+        latest = values[-2 * half :]
+        # At an edge of what is possible there is no parabola, so close in on the best points.
+        if (at_edge := np.count_nonzero(latest > IMPOSSIBLE) < 1.5 * half) or edges > 2:
+            best, edges = np.argsort(-latest)[: half // 2], edges + at_edge
             centre, root = fresh[best].mean(axis=0), root * 0.7
+            if edges > 2 and np.ptp(latest[best]) < tolerance + 2 * noise:
+                return Peak(centre, peak.root)
             continue
         slope, curvature, misfit = _parabola(z[usable], values[usable])
         error = misfit / np.sqrt(np.count_nonzero(usable))  # of each slope
