@@ -73,12 +73,18 @@ def test_an_option_has_one_default_in_every_job_and_is_in_the_manual():
         "Likelihood",
         "fit",
         "posterior",
+        "variational",
+        "growth_rate",
     ):
         for name, parameter in inspect.signature(getattr(tdmc, job)).parameters.items():
             if parameter.default is not parameter.empty:
                 defaults[name].add(repr(parameter.default))
     varying = {name for name, found in defaults.items() if len(found) > 1}
-    assert varying == {"walkers", "paths", "branching"}
+    assert varying == {
+        "walkers",
+        "paths",
+        "branching",
+    }  # a simulation has a path; a Likelihood no bias
     assert [name for name in (*defaults, *tdmc.__all__) if f"`{name}" not in manual] == []
 
 

@@ -21,12 +21,15 @@ from tdmc._jobs.filtering.observations import Gaussian, Increments
 from tdmc._jobs.filtering.online import Filter
 from tdmc._jobs.filtering.results import Belief, Filtered, Summary
 from tdmc._jobs.filtering.simulation import Simulation, simulate
+from tdmc._jobs.growth import growth_rate
 from tdmc._jobs.inference.fit import Fitted, fit
 from tdmc._jobs.inference.likelihood import Likelihood
 from tdmc._jobs.inference.posterior import Posterior, posterior
 from tdmc._jobs.loading import load
+from tdmc._jobs.quantum.extrapolation import extrapolate
 from tdmc._jobs.quantum.ground_state import ground_state
 from tdmc._jobs.quantum.results import GroundState
+from tdmc._jobs.quantum.variational import Variational, variational
 from tdmc._jobs.rare.passage import passage_time
 from tdmc._jobs.rare.probability import probability
 from tdmc._model import batched
@@ -61,17 +64,21 @@ __all__ = [
     "Simulation",
     "SpeedWarning",
     "Summary",
+    "Variational",
     "adapters",
     "assimilate",
     "batched",
     "expectation",
+    "extrapolate",
     "family",
     "fit",
     "ground_state",
+    "growth_rate",
     "load",
     "passage_time",
     "posterior",
     "probability",
     "simulate",
     "units",
+    "variational",
 ]

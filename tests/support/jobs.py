@@ -87,8 +87,23 @@ def posterior(scale=1, **options):
     return tdmc.posterior(likelihood(), {"error": stats.lognorm(1)}, **options)
 
 
+def variational(scale=1, **options):
+    def trial(x, params):
+        return np.exp(-params["a"] * x * x)
+
+    options = {"params": {"a": 1}, "free": ["a"], "walkers": 100, "rng": 0} | options
+    options.setdefault("steps", int(2000 * scale))
+    return tdmc.variational(lambda x: x**4, 0, trial=trial, **options)
+
+
+def growth_rate(scale=1, **options):
+    options = {"duration": 200 * scale, "walkers": 200, "replicas": 2, "rng": 0} | options
+    return tdmc.growth_rate(tdmc.SDE(np.negative, 1, dt=0.1), 0, weight_rate=np.sin, **options)
+
+
 _JOBS = families, controlled, probability, passage_time, assimilate, ground_state
-JOBS = {job.__name__: job for job in (*_JOBS, simulate, fit, posterior)}
+_JOBS += simulate, fit, posterior, variational, growth_rate
+JOBS = {job.__name__: job for job in _JOBS}
 
 
 def bits(result):

@@ -33,7 +33,7 @@ TICKET_BIAS = (
 )
 
 
-def _room(count: int) -> int:
+def room(count: int) -> int:
     """More than `branch` asks for. Memory that is never touched costs nothing."""
     return 5 * count + 256
 
@@ -95,7 +95,15 @@ class Population:
     def begin(
         cls, problem: Problem, key: Array, target: int, limit: int, shared: Array = NOTHING_SHARED
     ) -> "Population":
-        block, tally = problem.begin(target, key[:3], 0, _room(target), shared), np.zeros(10)
+        block = problem.begin(target, key[:3], 0, room(target), shared)
+        return cls.of(problem, block, key, target, limit)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, block: Array, key: Array, target: int, limit: int
+    ) -> "Population":
+        """From a block of `target` starting walkers."""
+        tally = np.zeros(10)
         tally[COUNT], tally[LOG_SCALE] = target, -math.log(target)
         population = cls(problem, block, key[3:7].copy(), tally, target, limit)
         weigh(population.arrays)
@@ -104,7 +112,7 @@ class Population:
     @classmethod
     def resume(cls, problem: Problem, state: Mapping[str, Array]) -> "Population":
         target, limit = state["sizes"].tolist()
-        block = new_block(_room(max(target, len(state["walkers"]))), problem.rows)
+        block = new_block(room(max(target, len(state["walkers"]))), problem.rows)
         write(block, slice(None), state["walkers"])
         return cls(problem, block, state["stream"].copy(), state["tally"].copy(), target, limit)
 
@@ -133,7 +141,7 @@ class Population:
     def make_room(self) -> None:
         if self.count > max(self.limit, 4 * self.control.target):
             raise runaway(self.problem, self.block, 0, self.limit)
-        self.block = with_room(self.block, _room(max(self.count, self.control.target)))
+        self.block = with_room(self.block, room(max(self.count, self.control.target)))
         self.lists = new_lists(len(self.block) * TILE)
 
     def weights(self) -> Array:

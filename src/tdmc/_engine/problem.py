@@ -23,12 +23,12 @@ from tdmc._compiler import (
 )
 from tdmc._dynamics.base import Process
 from tdmc._engine.jit import require_jit
-from tdmc._engine.reuse import compile_or_reuse
+from tdmc._engine.reuse import compile_or_reuse, for_model
 from tdmc._engine.rows import EXCESS, FATE, IMPORTANCE, LOWEST_TICKET, STATE, STEP, STREAM, TICKET
 from tdmc._engine.rules import Branching
 from tdmc._engine.steering import Steering
 from tdmc._engine.walkers import start_families
-from tdmc._model import CheckedKernel, ModelFunction, Recording, State, at_rows, digest
+from tdmc._model import CheckedKernel, ModelFunction, Parameters, Recording, State, at_rows, digest
 
 # Walkers that keep their own time wait for one another at the end of each round.
 JUMPS_PER_ROUND, FEWEST_ROUNDS = 4, 100
@@ -135,6 +135,14 @@ class Problem:
         """The same problem and kernels, with samples in units of exp(`log_scale`)."""
         twin = copy.copy(self)
         vars(twin).update(vars(self), log_scale=log_scale)
+        return twin
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        """The same compiled problem, for other values of `params` of the same form."""
+        twin, model = object.__new__(type(self)), copy.copy(self.model)
+        model.parameters = parameters
+        vars(twin).update({name: for_model(part, model) for name, part in vars(self).items()})
+        twin.model = model
         return twin
 
     def importance_settings(self) -> dict[str, Any]:

@@ -16,12 +16,12 @@ def _answers(model: Model) -> str:
     return repr({name: probe.answers() for name, probe in model.probes.items()})
 
 
-def _for(part: Any, model: Model) -> Any:
+def for_model(part: Any, model: Model) -> Any:
     if isinstance(part, CheckedKernel):
         part = part.for_model(model)
     elif isinstance(getattr(part, "kernel", None), CheckedKernel):
         part = copy.copy(part)
-        part.kernel = _for(part.kernel, model)
+        part.kernel = for_model(part.kernel, model)
     return part
 
 
@@ -34,7 +34,7 @@ def compile_or_reuse(problem: Any) -> None:
         model.learn_from(known["model"])
         vars(problem).update(
             {
-                name: _for(part, model)
+                name: for_model(part, model)
                 for name, part in known.items()
                 if name not in vars(problem) or name == "shapes"
             }

@@ -18,6 +18,6 @@ from tdmc._model.function import (
 from tdmc._model.identity import condensed, digest, is_users
 from tdmc._model.inventory import inventory
 from tdmc._model.model import Model, State, attempt
-from tdmc._model.parameters import Parameters, Params
+from tdmc._model.parameters import Parameters, Params, plain
 from tdmc._model.recording import Recording
 from tdmc._model.slow_path import Shape, evaluate, fits, reseed

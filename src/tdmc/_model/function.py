@@ -48,6 +48,7 @@ class ModelFunction:
     def __init__(self, name: str, function: Any, parameters: tuple[str, ...] = ("x",)) -> None:
         self.params: Mapping[str, Any] | None = None  # for a call whose inputs have none
         self.name, self.parameters, self._problem = name, parameters, ""
+        self.index: int | None = None
         self.gives_state = "rng" in parameters  # as a step or a start does
         self.batched = isinstance(function, Batched)
         self.function = function.function if self.batched else function
@@ -66,6 +67,12 @@ class ModelFunction:
             raise InputError(
                 f"{self} has a parameter named params, but none were given. Pass params={{...}}."
             )
+        return twin
+
+    def part(self, index: int) -> "ModelFunction":
+        """One entry of the tuple that it returns."""
+        twin = copy.copy(self)
+        twin.index = index
         return twin
 
     def with_velocities(self) -> "ModelFunction":
@@ -150,7 +157,8 @@ class ModelFunction:
         inputs = {"params": self.params, **inputs}
         args = [inputs[name] for name in self._positional]
         function = self.function if stand_in is None else stand_in
-        return function(*args, **{name: inputs[name] for name in self._named})
+        result = function(*args, **{name: inputs[name] for name in self._named})
+        return result if self.index is None or isinstance(result, str) else result[self.index]
 
     def __str__(self) -> str:
         inner = self.function.func if isinstance(self.function, partial) else self.function

@@ -140,7 +140,7 @@ def entry(arguments, results, stride, result_stride, walkers):
         if usable:
             {seeding}
             try:
-                result = np.asarray(function({call})).ravel()
+                result = np.asarray(function({call}){part}).ravel()
                 if len(result) == {size}:
                     for k in range({size}):
                         found[k, lane] = result[k]
@@ -207,6 +207,7 @@ class Jitted:
             "columns": column + 3 * draws,
             "size": math.prod(slow.result_shape),
             "states": last_state,
+            "part": "" if slow.function.index is None else f"[{slow.function.index}]",
         }
         exec(
             _ENTRY.format(**sizes, seeding=seeding * draws, call=slow.function(texts, call)), names

@@ -85,6 +85,11 @@ class Parameters:
             yield name, first, array
             first += array.size
 
+    def places(self, names: Iterable[str]) -> Array:
+        """Of these parameters' numbers, in the line."""
+        found = {name: first + np.arange(array.size) for name, first, array in self._places()}
+        return np.concatenate([found[name] for name in names])
+
     def _in_order(self, found: dict[str, Any]) -> Values:
         return Values({name: found[name] for name in self.values})
 
@@ -109,6 +114,11 @@ class Parameters:
 
     def settings(self) -> dict[str, Any]:
         return {f"params[{name!r}]": array for name, array in self.arrays.items()}
+
+
+def plain(value: Any) -> Any:
+    """A Python number, or a copy of an array."""
+    return np.array(value) if np.ndim(value) else np.asarray(value).item()
 
 
 def _array(name: str, value: Any) -> Array:

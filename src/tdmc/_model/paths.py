@@ -77,7 +77,7 @@ class Verdicts:
     ) -> Any:
         """Numba's version, or None. `make` gives that, or else a text that says why not."""
         versions = self[function].versions
-        key = (*slow.function.needs, *slow.shapes.items(), slow.result_shape)
+        key = (slow.function.index, *slow.function.needs, *slow.shapes.items(), slow.result_shape)
         if key not in versions:
             versions[key] = make(slow)
         if isinstance(versions[key], str):

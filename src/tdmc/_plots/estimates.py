@@ -11,7 +11,15 @@ from tdmc._plots.figure import new_figure
 
 def estimate_figure(estimate: Any) -> Any:
     samples = estimate.samples
-    if samples is None or np.ndim(estimate.value) or not samples.any() or len(samples) < 4:
+    if estimate._trace is not None:
+        figure, panels = new_figure(1, 1)
+        (times, logs), (low, high) = estimate._trace.T, estimate.interval()
+        late = slice(len(times) // 20, None)
+        panels[0].axhspan(low, high, color="0.85", label="95 % interval")
+        panels[0].plot(times[late], logs[late] / times[late], label="so far, uncorrected")
+        panels[0].set(xlabel="time", ylabel="growth rate")
+        panels[0].legend(fontsize="small")
+    elif samples is None or np.ndim(estimate.value) or not samples.any() or len(samples) < 4:
         figure, panels = new_figure(1, 1 + bool(estimate.paths))
         values, (low, high) = np.ravel(estimate.value), map(np.ravel, estimate.interval())
         panels[0].vlines(np.arange(len(values)), low, np.minimum(high, 1e300))

@@ -35,3 +35,14 @@ def ground_state_figure(result: Any) -> Any:
         panel.set_ylabel(r"density under $\psi^2$")
         panel.set_xlabel(name, parse_math=False)
     return figure
+
+
+def variational_figure(result: Any) -> Any:
+    figure, panels = new_figure(1, 2)
+    energies, errors, variances = result.trace.T
+    panels[0].errorbar(np.arange(len(energies)), energies, errors, fmt="o-", capsize=3)
+    panels[0].set(xlabel="round (last: the final run)", ylabel="energy")
+    panels[0].ticklabel_format(useOffset=False)
+    panels[1].plot(variances, "o-")
+    panels[1].set(xlabel="round", ylabel="variance", yscale="log" if variances.all() else "linear")
+    return figure

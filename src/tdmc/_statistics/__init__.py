@@ -2,6 +2,7 @@
 
 from tdmc._statistics.chains import mixing
 from tdmc._statistics.estimate import Estimate, Path, from_logarithm, with_error
-from tdmc._statistics.extrapolation import Fit, extrapolate
+from tdmc._statistics.extrapolation import Fit, fit_powers
+from tdmc._statistics.growth import mean_rate, recent_growth, usable_window
 from tdmc._statistics.independent import FEW_FAMILIES, MANY_FAMILIES, distrust, ratio, summarise
 from tdmc._statistics.series import Mean

@@ -59,6 +59,8 @@ class Estimate(Result):
     _bounds: tuple[float, float] = field(default=(-math.inf, math.inf))
     _logarithm: tuple[float, float] | None = None  # and its error, if a float cannot hold the value
 
+    _trace: Array | None = None  # of a growth rate: times, and the log of the population's size
+
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval, kept within the values that are possible."""
         from scipy.special import stdtrit

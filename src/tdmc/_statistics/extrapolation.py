@@ -25,7 +25,7 @@ class Fit:
         return float(self.coefficients[0])
 
 
-def extrapolate(
+def fit_powers(
     steps: Array, values: Array, errors: Array, freedoms: Array, powers: Sequence[float]
 ) -> Fit:
     """Weighted least squares in both `powers`, or in the first if there are only two steps.

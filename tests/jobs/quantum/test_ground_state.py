@@ -42,7 +42,8 @@ def test_the_growth_energy_at_one_step_and_its_extrapolation():
     assert "extrapolated from dt = 0.2, 0.5, 0.8" in repr(found)
 
 
-def test_a_hard_wall_extrapolates_in_the_root_of_the_step():
+def test_a_wall_that_cannot_be_read_extrapolates_in_the_root_of_the_step():
+    @tdmc.batched
     def box(x):
         return np.where((x > 0) & (x < 1), 0, np.inf)
 
@@ -199,7 +200,8 @@ GRID = np.linspace(-8, 8, 2001)
         ({"trial": lambda x: np.exp(-(x**4)), "dt": 0.3}, "walkers stick"),
         ({"trial": lambda x: np.exp(-abs(x)), "duration": 5, "dt": 0.01}, "slope jumps"),
         ({"trial": lambda x: np.exp(-((abs(x) - 0.1) ** 2) / 2), "duration": 20}, "slope jumps"),
-        ({"trial": lambda x: np.exp(-x * x / 2) * (x < 1), "duration": 20}, "slope jumps"),
+        ({"trial": lambda x: np.exp(-x * x / 2) * (1 + (x < 1)), "duration": 20}, "slope jumps"),
+        ({"log_trial": lambda x: -abs(x), "duration": 5, "dt": 0.01}, "slope jumps"),
         ({"trial": lambda x: np.interp(x, GRID, np.exp(-(GRID**2) / 2))}, "slope jumps"),
         ({"start": np.zeros(40), "walkers": 20}, "population is too small"),
         ({"dt": [0.2, 1.5, 3, 6], "duration": 5000}, "smooth curve"),

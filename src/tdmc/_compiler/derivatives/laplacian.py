@@ -215,3 +215,12 @@ def laplacian(
     columns = np.concatenate([part.columns for part in jet.slopes])
     values = flat.join([part.values for part in jet.slopes])
     return forward.summed(values, columns, len(weights)), jet.laplacian
+
+
+def steepness(output: Value, inputs: Sequence[Node], weights: Array) -> Value:
+    """For each entry of `output`, the sum of the squares of its slopes, each times its weight."""
+    if not isinstance(output, Node):
+        return 0.0
+    forward = _Forward(inputs, (), weights)
+    jet = forward.of(output)
+    return forward.overlap(jet, jet, output.size)

@@ -12,11 +12,12 @@ import numpy as np
 from tdmc._compiler import Array
 from tdmc._errors import InputError, whole
 from tdmc._jobs.inference.climbing import Summit, climb
-from tdmc._jobs.inference.likelihood import Likelihood, as_likelihood, plain
+from tdmc._jobs.inference.likelihood import Likelihood, as_likelihood
 from tdmc._jobs.inference.profiles import HIGHEST_LEVEL, Maximum, Profile, find_profiles
 from tdmc._jobs.inference.scoreboard import Scoreboard, log_mean, noise_of, open_board
 from tdmc._jobs.inference.space import Space
 from tdmc._jobs.inference.surface import Peak, refine
+from tdmc._model import plain
 from tdmc._run import Options, Seed
 from tdmc._statistics import Estimate
 from tdmc._storage import FilePath, Result

@@ -17,7 +17,7 @@ from tdmc._jobs.filtering.request import Counters, Names, Request
 from tdmc._jobs.filtering.results import Filtered
 from tdmc._jobs.filtering.simulation import Simulation, simulate
 from tdmc._jobs.inference.scoring import Scoring
-from tdmc._model import Parameters, Params
+from tdmc._model import Parameters, Params, plain
 from tdmc._run import Parcel, Seed, dumps, generator
 
 
@@ -144,11 +144,6 @@ class Likelihood:
     def __repr__(self) -> str:
         rows = len(self._problem.data.times)
         return f"Likelihood of {rows:,} rows, by {self.walkers:,} walkers, at {self.params}"
-
-
-def plain(value: Any) -> Any:
-    """A Python number, or a copy of an array."""
-    return np.array(value) if np.ndim(value) else np.asarray(value).item()
 
 
 @lru_cache(maxsize=4)  # a pool sends it again with every task

@@ -11,9 +11,10 @@ from tdmc._compiler import Array
 from tdmc._errors import Error, InputError, whole
 from tdmc._jobs.inference.chains import ACCEPTED, FAILS, LOG_LIKELIHOOD, POINT, Chain
 from tdmc._jobs.inference.climbing import climb
-from tdmc._jobs.inference.likelihood import Likelihood, as_likelihood, plain
+from tdmc._jobs.inference.likelihood import Likelihood, as_likelihood
 from tdmc._jobs.inference.priors import Priors
 from tdmc._jobs.inference.scoreboard import IMPOSSIBLE, Scoreboard, noise_of, open_board
+from tdmc._model import plain
 from tdmc._run import Options, Plan, Seed, run_segments
 from tdmc._statistics import mixing
 from tdmc._storage import Contents, FilePath, Result, Variable

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._jobs.inference.scoreboard import Scoreboard, Search, log_mean, repeat
+from tdmc._jobs.inference.scoreboard import Scoreboard, Search, log_mean, noise_of, repeat
 from tdmc._jobs.inference.surface import Peak, refine
 
 DEEPEST = 4.5  # the fall to follow it to, which allows levels up to HIGHEST_LEVEL

@@ -16,7 +16,7 @@ from tdmc._jobs.filtering.loop import LAST_STEP, LOG_LIKELIHOOD, MOMENTS
 from tdmc._jobs.filtering.particles import Particles
 from tdmc._jobs.filtering.request import Request
 from tdmc._jobs.filtering.rows import Rows
-from tdmc._model import CheckedKernel, Parameters
+from tdmc._model import Parameters
 
 MOST_FORMS = 8
 
@@ -67,14 +67,9 @@ class Scoring(Filtering):
         self.compile()
         if parameters is None:
             return self
-        source, twin = self.traced_for(parameters), object.__new__(type(self))
-        _ = source.layout
-        vars(twin).update(vars(source), model=copy.copy(source.model))
-        twin.model.parameters = parameters
-        for name, part in list(vars(twin).items()):
-            if isinstance(part, CheckedKernel):
-                vars(twin)[name] = part.for_model(twin.model)
-        return twin
+        source = self.traced_for(parameters)
+        _ = source.layout  # so that each copy need not work it out
+        return source.with_parameters(parameters)
 
     def run(
         self, parameters: Parameters | None, key: Array, walkers: int, report: Report

@@ -1,12 +1,8 @@
-"""From the records of the replicas at one time step to estimates, and to doubts about them.
-
-Controlling a population biases it by about 1 / walkers. Weighting each moment by how much the
-population would have grown in the recent past undoes that (Umrigar, Nightingale and Runge, 1993).
-"""
+"""From the records of the replicas at one time step to estimates, and to doubts about them."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,7 +13,7 @@ from tdmc._jobs.quantum.diffusion import DT, Diffusion
 from tdmc._jobs.quantum.records import CUT, GAP, REJECTED, History, thinning_weights
 from tdmc._jobs.quantum.replica import LAGS, Replica
 from tdmc._model import attempt
-from tdmc._statistics import Mean, series
+from tdmc._statistics import Mean, mean_rate, recent_growth, series, usable_window
 from tdmc._storage import Entry
 
 INDEPENDENT_STRETCHES = 40  # a run with fewer cannot judge its own error
@@ -35,25 +31,19 @@ class Analysis:
     settled: int  # steps
     gap: float  # the energy by the population's growth, less the mean of the walkers' energies
     cutoff_effect: float
+    acceptance: float
+    sample: Array  # of psi^2, a line for each state: its weight, and itself
     pure: list[Mean]  # one for each component of each observable
     mixed: list[Mean]
     values: Array  # drawn under psi^2: a line for each draw, a column for each component
     weights: Array
 
 
-def _weights(log_sizes: Array, ends: Array, window: int) -> Array:
-    logs = log_sizes[:, ends] - log_sizes[:, ends - window]
-    return np.asarray(np.exp(logs - logs.max()))
-
-
 def _energy(trace: Array, dt: float | None, first: int, weights: Array | None = None) -> Mean:
     """With a `dt`, the trace is of growth: its factors are averaged, and not their logarithms."""
     if dt is None:
         return series.mean(trace[:, first:], weights)
-    centre = np.median(trace[:, first:])
-    growth = series.mean(np.exp(-dt * (trace[:, first:] - centre)), weights)
-    value = centre - np.log(growth.value) / dt
-    return replace(growth, value=float(value), stderr=growth.stderr / growth.value / dt)
+    return mean_rate(trace[:, first:], -dt, weights)
 
 
 def analyse(problem: Diffusion, states: list[Entry], doubt: Doubt) -> Analysis:
@@ -72,9 +62,8 @@ def analyse(problem: Diffusion, states: list[Entry], doubt: Doubt) -> Analysis:
     window = wanted = int(min(max(4 * rough.memory, 2 * rough.reach), steps // 4))
     settled = max(settled, min(window + 1, steps - 1))
     ends = np.arange(settled, steps) - (not guided)  # a growth factor brings its own step's weight
-    while window and np.log(_weights(log_sizes, ends, window) + 1e-300).var() > 1:
-        window = window * 2 // 3
-    corrected = energy(settled, _weights(log_sizes, ends, window))
+    window = usable_window(log_sizes, ends, window)
+    corrected = energy(settled, recent_growth(log_sizes, ends, window))
     pairs = zip(histories, replicas, strict=True)
     rates = np.mean([past.rates_since(settled, replica.totals) for past, replica in pairs], axis=0)
 
@@ -87,9 +76,19 @@ def analyse(problem: Diffusion, states: list[Entry], doubt: Doubt) -> Analysis:
     if any(replica.population.tickets_biased for replica in replicas):
         doubt(TICKET_BIAS)
     averages = _observables(histories, replicas[0].frame, log_sizes, settled, window, doubt_here)
+    sample = np.concatenate([replica.pure_sample(settled) for replica in replicas])
     gap, effect = float(rates[GAP]), float(rates[CUT])
     return Analysis(
-        dt, corrected, energy(settled), trace.mean(axis=0), settled, gap, effect, *averages
+        dt,
+        corrected,
+        energy(settled),
+        trace.mean(axis=0),
+        settled,
+        gap,
+        effect,
+        1 - float(rates[REJECTED]),
+        sample,
+        *averages,
     )
 
 
@@ -150,7 +149,7 @@ def _free_to_move(replica: Replica) -> bool:
     if not problem.model.shape or problem.model.shape[0] < 2:
         return False
     pair = np.array([x, x + 0.1 * np.ptp(x)])
-    found = attempt(lambda: problem.evaluator(problem.potential)(pair))
+    found = attempt(lambda: problem.evaluator(problem.bare_potential)(pair)[:, 0])
     return isinstance(found, np.ndarray) and math.isclose(found[0], found[1], rel_tol=1e-5)
 
 
@@ -182,7 +181,7 @@ def _observables(
     ends = frame * np.arange(first + 1, frames + 1) - 1
 
     def at_lag(lag: int, minus: int | None = None) -> list[Mean]:
-        weights = _weights(log_sizes, ends, window + max(lag, minus or 0) * frame)
+        weights = recent_growth(log_sizes, ends, window + max(lag, minus or 0) * frame)
         found = averages[:, lag] - (0 if minus is None else averages[:, minus])
         return [series.mean(component[:, first:], weights) for component in found]
 
@@ -205,6 +204,6 @@ def _observables(
             break
     counts = thinning_weights(np.arange(frames))
     kept = np.array([history.kept[np.count_nonzero(counts[:first]) :] for history in histories])
-    weights = _weights(log_sizes, ends, window + LAGS * frame) * counts[first:]
+    weights = recent_growth(log_sizes, ends, window + LAGS * frame) * counts[first:]
     weights = np.repeat(weights[:, counts[first:] > 0].ravel(), kept.shape[2])
     return pure, mixed, kept.reshape(-1, width), weights / weights.sum()

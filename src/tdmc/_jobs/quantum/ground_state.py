@@ -15,20 +15,22 @@ from tdmc._compiler import Array
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError, positive, whole
-from tdmc._jobs.quantum import scales, smoothness
+from tdmc._jobs.quantum import scales, smoothness, walls
 from tdmc._jobs.quantum.analysis import Analysis, analyse
-from tdmc._jobs.quantum.diffusion import Diffusion, GuidedDiffusion
+from tdmc._jobs.quantum.diffusion import Diffusion
+from tdmc._jobs.quantum.extrapolation import combine
+from tdmc._jobs.quantum.guided import GuidedDiffusion
 from tdmc._jobs.quantum.records import LOGS
 from tdmc._jobs.quantum.replica import Replica, step_numbers
 from tdmc._jobs.quantum.results import GroundState
 from tdmc._model import Function, Functions, Params, columns
 from tdmc._run import Options, Plan, Run, Seed, replica_count, run_segments
-from tdmc._statistics import Estimate, Fit, Mean, extrapolate
+from tdmc._statistics import Estimate, Mean
 from tdmc._storage import Entry, FilePath
 
 WALKERS_PER_REPLICA = 2000  # few enough to stay in a core's cache
 DEFAULT_STEPS, DEFAULT_LADDER = 20_000, (1, 3, 6)
-REPLICAS = 1  # the purpose of their random keys
+REPLICAS, WALLS = 1, 2  # purposes of random keys
 
 
 class Request(NamedTuple):
@@ -44,6 +46,7 @@ def ground_state(
     *,
     masses: ArrayLike = 1,
     trial: Function | None = None,
+    log_trial: Function | None = None,
     observables: Functions = None,
     dt: float | Sequence[float] | None = None,
     duration: float | None = None,
@@ -61,12 +64,17 @@ def ground_state(
     """Find the ground-state energy, and averages of `observables` under psi^2, with hbar = 1.
 
     `masses` has an entry for each row of `start`. `trial(x)` is a signed wavefunction that guides
-    the walkers and fixes the nodes. Several values of `dt` are each run for `duration`, which
+    the walkers and fixes the nodes. `log_trial(x)` may give log |psi| in its place, or the pair
+    (sign, log) as `slogdet` does. Several values of `dt` are each run for `duration`, which
     includes equilibration, and extrapolated to 0; by default a short pilot chooses three.
     The `walkers` are split into independent `replicas`, by default one for each 2,000.
     """
     given = potential, start, masses, observables, as_branching(branching, controlled=True), params
-    problem = Diffusion(*given) if trial is None else GuidedDiffusion(trial, *given)
+    problem = (
+        Diffusion(*given)
+        if trial is log_trial is None
+        else GuidedDiffusion(trial, log_trial, *given)
+    )
     walkers = whole("walkers", walkers, least=2)
     count = replica_count(replicas, max(walkers // WALKERS_PER_REPLICA, 1), walkers, least=2)
     duration = None if duration is None else positive("duration", duration)
@@ -83,18 +91,55 @@ def solve(problem: Diffusion, request: Request, options: Options) -> GroundState
     }
     fixed |= {"replicas": count, "observables": list(problem.observables)}
     with run.describe("ground_state", problem, fixed, duration=request.duration):
-        states = run_segments(run, problem, _plans(run, problem, request), LOGS)
-        smoothness.doubt_a_kink(Replica.resume(problem, states[0]), run.doubt)
+        problem, found, starts = scales.find(
+            run, problem, min(request.steps, default=None), request.duration
+        )
+        plans, duration = _plans(run, request, found, starts)
+        states = run_segments(run, problem, plans, LOGS)
+        first = Replica.resume(problem, states[0])
+        if isinstance(problem, GuidedDiffusion):
+            smoothness.doubt_a_kink(problem, first.positions(), run.doubt)
         rungs = (states[k : k + count] for k in range(0, len(states), count))
         analyses = [analyse(problem, rung, run.doubt) for rung in rungs]
-        if len(analyses) > 1:
-            return run.finish(_extrapolated(run, problem, analyses))
-        return run.finish(_single(run, problem, analyses[0]))
+        form = _form(run, first, analyses)
+        results = [_at_one_step(run, problem, each, form, duration) for each in analyses]
+        result = combine(results, run.doubt) if results[1:] else results[0]
+        return run.finish(_warned(result, run.warnings))
 
 
-def _plans(run: Run, problem: Diffusion, request: Request) -> dict[str, Plan]:
-    """For each replica at each time step. A pilot chooses whatever the user left open."""
-    found = scales.find(run, problem, min(request.steps, default=None), request.duration)
+def _form(run: Run, replica: Replica, analyses: list[Analysis]) -> str:
+    """How the error depends on the step. With only one, doubt what extrapolation would remove."""
+    problem, found, alone = replica.problem, analyses[0], len(analyses) == 1
+    if alone and abs(found.cutoff_effect) > max(
+        found.energy.stderr, 1e-12 * abs(found.energy.value)
+    ):
+        run.doubt(
+            f"The cutoff on the local energy moves its mean by {-found.cutoff_effect:.2g}, more "
+            "than the error bar. Give several values of dt, since the cutoff vanishes with the "
+            "step."
+        )
+    if problem.guided or not (alone or problem.form == "walled"):
+        return problem.form
+    starts, share = walls.bumps(problem, replica.sample(1024), found.dt, run.key(WALLS))
+    if walls.knows_its_walls(problem, starts, found.dt):
+        return problem.form
+    if alone and share / found.dt > 5 * found.energy.stderr:
+        run.doubt(
+            "Walkers meet a hard wall whose place cannot be read from the model, so paths cross it "
+            "and return within a step, and the energy is too low. Give several small values of dt, "
+            "or a trial function that falls smoothly to 0 there."
+        )
+    return "free"
+
+
+def _warned(result: GroundState, warnings: tuple[str, ...]) -> GroundState:
+    return replace(result, warnings=warnings, energy=replace(result.energy, warnings=warnings))
+
+
+def _plans(
+    run: Run, request: Request, found: scales.Scales, starts: Array
+) -> tuple[dict[str, Plan], float]:
+    """For each replica at each time step; and their duration."""
     steps = request.steps or [found.dt * factor for factor in DEFAULT_LADDER]
     duration = request.duration or max(DEFAULT_STEPS * steps[0], 400 * found.relaxation)
     if duration < 16 * steps[-1]:
@@ -108,14 +153,17 @@ def _plans(run: Run, problem: Diffusion, request: Request) -> dict[str, Plan]:
             (request.walkers + k) // request.replicas,
             math.ceil(found.relaxation / step),
         )
-        segment = partial(_segment, (run.key(REPLICAS, rung, k), walkers, run.limit, shared, frame))
+        segment = partial(
+            _segment, (run.key(REPLICAS, rung, k), walkers, run.limit, shared, frame, starts)
+        )
         # The duration says only how long to sample, so it need not be a whole number of steps.
         plans[f"replica_{rung}_{k}"] = Plan(segment, math.ceil(duration / step - 1e-9))
-    return plans
+    return plans, duration
 
 
 def _segment(beginning: Any, problem: Diffusion, state: Entry | None, *rest: Any) -> Entry:
     replica = Replica.resume(problem, state) if state else Replica.begin(problem, *beginning)
+    replica.keeps_a_sample = True
     return replica.run(*rest).state()
 
 
@@ -128,7 +176,7 @@ def _time_steps(dt: Any) -> list[float]:
     return steps
 
 
-def _estimate(run: Run, means: Sequence[Mean | Fit], shape: tuple[int, ...] = ()) -> Estimate:
+def _estimate(run: Run, means: Sequence[Mean], shape: tuple[int, ...] = ()) -> Estimate:
     def gather(name: str) -> Any:
         values = np.reshape([getattr(mean, name) for mean in means], shape)
         return values if shape else float(values)
@@ -142,63 +190,31 @@ def _estimate(run: Run, means: Sequence[Mean | Fit], shape: tuple[int, ...] = ()
     )
 
 
-def _result(
-    run: Run, problem: Diffusion, energies: Sequence[Any], pure: Sequence[Any], mixed: Sequence[Any]
+def _at_one_step(
+    run: Run, problem: Diffusion, found: Analysis, form: str, duration: float
 ) -> GroundState:
-    def named(means: Sequence[Any]) -> dict[str, Estimate]:
-        parts = columns(problem.shapes).items()
-        return {name: _estimate(run, means[part], problem.shapes[name]) for name, part in parts}
+    parts = columns(problem.shapes)
+
+    def named(means: Sequence[Mean]) -> dict[str, Estimate]:
+        return {name: _estimate(run, means[at], problem.shapes[name]) for name, at in parts.items()}
 
     return GroundState(
-        energy=_estimate(run, energies[:1]),
-        uncorrected_energy=_estimate(run, energies[1:]),
-        observables=named(pure),
-        mixed_observables=named(mixed),
-        dt=0.0,
+        energy=_estimate(run, [found.energy]),
+        uncorrected_energy=_estimate(run, [found.uncorrected]),
+        observables=named(found.pure),
+        mixed_observables=named(found.mixed),
+        dt=found.dt,
+        duration=duration,
+        acceptance=found.acceptance,
+        states=found.sample[:, 1:].reshape(-1, *problem.model.shape),
+        weights=found.sample[:, 0] / (found.sample[:, 0].sum() or 1),
         walker_steps=run.walker_steps,
         warnings=run.warnings,
-    )
-
-
-def _at_one_step(run: Run, problem: Diffusion, found: Analysis) -> GroundState:
-    return replace(
-        _result(run, problem, [found.energy, found.uncorrected], found.pure, found.mixed),
-        dt=found.dt,
         trace=found.trace,
         equilibration=found.settled * found.dt,
-        _draws={name: found.values[:, part] for name, part in columns(problem.shapes).items()},
+        _draws={name: found.values[:, part] for name, part in parts.items()},
         _weights=found.weights,
-    )
-
-
-def _single(run: Run, problem: Diffusion, found: Analysis) -> GroundState:
-    if abs(found.cutoff_effect) > max(found.energy.stderr, 1e-12 * abs(found.energy.value)):
-        run.doubt(
-            f"The cutoff on the local energy moves its mean by {-found.cutoff_effect:.2g}, more "
-            "than the error bar. Give several values of dt, since the cutoff vanishes with the "
-            "step."
-        )
-    return _at_one_step(run, problem, found)
-
-
-def _extrapolated(run: Run, problem: Diffusion, analyses: list[Analysis]) -> GroundState:
-    powers = smoothness.GUIDED if problem.guided else smoothness.error_powers(analyses, run.doubt)
-    steps: Array = np.array([found.dt for found in analyses])
-
-    def fit(means: Sequence[Mean], powers: Sequence[float] = powers) -> Fit:
-        values, errors, freedoms = np.transpose([(m.value, m.stderr, m.freedom) for m in means])
-        return extrapolate(steps, values, errors, freedoms, powers)
-
-    energies = [
-        fit([getattr(found, name) for found in analyses]) for name in ("energy", "uncorrected")
-    ]
-    pure = [fit(means) for means in zip(*(found.pure for found in analyses), strict=True)]
-    mixed = [fit(means) for means in zip(*(found.mixed for found in analyses), strict=True)]
-    rival = fit([found.energy for found in analyses], smoothness.GUIDED)
-    if not energies[0].adequate or smoothness.disputed(analyses[0].energy, energies[0], rival):
-        run.doubt("The energies do not lie on a smooth curve in dt. Use smaller time steps.")
-    return replace(
-        _result(run, problem, energies, pure, mixed),
-        by_step=tuple(_at_one_step(run, problem, found) for found in analyses),
-        _curve=np.array([energies[0].powers, energies[0].coefficients]),
+        _form=form,
+        _gap=found.gap,
+        _cutoff_effect=found.cutoff_effect,
     )

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from tdmc._compiler import Array, read, write
+from tdmc._compiler import TILE, Array, read, write
 from tdmc._engine import lockstep
 from tdmc._engine.jit import call, compiled, drive
 from tdmc._engine.lockstep import Population
 from tdmc._engine.pace import Pace, Report
 from tdmc._engine.reductions import extremes
 from tdmc._engine.resampling import INVALID, PAUSED, PopulationArrays, branch, moments, weigh
-from tdmc._engine.rows import FAMILY
+from tdmc._engine.rows import FAMILY, STATE
 from tdmc._engine.tally import COUNT, CULPRIT, HIGHEST, LOG_SCALE, STEP, STEPS, TOTAL
 from tdmc._errors import ModelError, PopulationError
 from tdmc._jobs.quantum.diffusion import CUTOFF, DT, IN_A_HOLE, REFERENCE, ROOT_DT, Diffusion
@@ -29,6 +29,7 @@ from tdmc._jobs.quantum.records import (
     condense,
     thinning_weights,
 )
+from tdmc._jobs.quantum.sampling import Ancestry, thinned
 from tdmc._model import fault
 from tdmc._storage import Entry
 
@@ -97,12 +98,30 @@ class Replica:
         self.averages: list[Array] = []
         self.kept: list[Array] = []
         self.extents: list[Array] = []
+        self.keeps_a_sample, self.ancestry = False, cast(Ancestry | None, None)
 
     @classmethod
     def begin(
-        cls, problem: Diffusion, key: Array, walkers: int, limit: int, shared: Array, frame: int = 0
+        cls,
+        problem: Diffusion,
+        key: Array,
+        walkers: int,
+        limit: int,
+        shared: Array,
+        frame: int = 0,
+        states: Array | None = None,
     ) -> "Replica":
-        population = Population.begin(problem, key, walkers, limit, shared)
+        """From the model's start, or from some flattened `states`."""
+        block = problem.begin(walkers, key[:3], 0, lockstep.room(walkers), shared)
+        if warm := states is not None and len(states) > 0:
+            write(
+                block,
+                slice(STATE, STATE + problem.model.size),
+                np.resize(states, (walkers, problem.model.size)),
+            )
+        if warm or problem.guided:
+            problem.prime(block[: -(-walkers // TILE)], walkers, shared)
+        population = Population.of(problem, block, key, walkers, limit)
         ancestral = np.zeros((population.count, LAGS, problem.scores.width if frame else 0))
         replica = cls(population, shared.copy(), frame, ancestral)
         replica._require_life()
@@ -115,6 +134,7 @@ class Replica:
         population = Population.resume(problem, state)
         replica = cls(population, state["told"].copy(), int(state["frame"]), state["seen"])
         replica.totals, replica.oldest = state["totals"], float(state["oldest"])
+        replica.ancestry = Ancestry.resume(state)
         return replica
 
     def state(self) -> Entry:
@@ -131,7 +151,8 @@ class Replica:
             "kept": np.reshape(self.kept, (len(self.kept), KEPT, width)),
             "extents": np.reshape(self.extents, (len(self.extents), 3)),
         }
-        return self.population.state() | own | history
+        ancestry = self.ancestry.state() if self.ancestry else {}
+        return self.population.state() | own | ancestry | history
 
     @property
     def step(self) -> int:
@@ -155,6 +176,15 @@ class Replica:
     def positions(self) -> Array:
         return self.problem.positions(self.population.block, self.population.count)
 
+    def sample(self, count: int) -> Array:
+        """So many of the walkers' states, flattened, and drawn by weight."""
+        states = self.positions().reshape(self.population.count, -1)
+        return np.repeat(*thinned(states, self.population.weights(), count), axis=0)
+
+    def pure_sample(self, settled: int) -> Array:
+        nothing = np.zeros((0, 1 + self.problem.model.size))
+        return self.ancestry.sample(settled) if self.ancestry else nothing
+
     def observe(self) -> Array:
         return self.problem.scores(self.population.block, self.population.count)
 
@@ -164,7 +194,7 @@ class Replica:
             cause = "the trial function is 0" if guided else "the potential is infinite"
             raise PopulationError(
                 f"Every walker died by step {self.step}, where {cause}. Start elsewhere, or use "
-                "more walkers or a smaller dt."
+                f"more walkers or a smaller dt{'; or log_trial, if it underflows' * guided}."
             )
 
     def run(self, until: int, pause: Callable[[], bool], report: Report) -> "Replica":
@@ -189,6 +219,8 @@ class Replica:
             if self.step == events[0]:
                 self._note_size()
                 self._refuse_deep_hole()
+                if self.keeps_a_sample:
+                    self._renew_sample()
             if self.frame and self.step == events[-1]:
                 self._look_back()
             report(self.step - step, population.walker_steps - steps)
@@ -223,11 +255,27 @@ class Replica:
         )
         self.extents.append(np.array([self.step, *sizes]))
 
+    def _follow_descent(self) -> None:
+        """Hand what is kept for each walker on to its descendants."""
+        parents = self.ancestors()
+        self.ancestral = self.ancestral[parents]
+        if self.ancestry:
+            self.ancestry.origins = self.ancestry.origins[parents]
+        self.tag()
+
+    def _renew_sample(self) -> None:
+        self._follow_descent()
+        weights = self.population.weights()
+        if not self.ancestry or self.ancestry.is_ripe(weights, self.step):
+            now = self.positions().reshape(len(weights), -1), self.step
+            self.ancestry = (
+                self.ancestry.renewed(weights, *now) if self.ancestry else Ancestry(*now)
+            )
+
     def _look_back(self) -> None:
         """Weighting an ancestor by its descendants turns the walkers' distribution into psi^2."""
-        ancestral = np.concatenate(
-            [self.observe()[:, None], self.ancestral[self.ancestors()]], axis=1
-        )
+        self._follow_descent()
+        ancestral = np.concatenate([self.observe()[:, None], self.ancestral], axis=1)
         weights = self.population.weights()
         self.averages.append(np.einsum("w,wlo->lo", weights, ancestral))
         if thinning_weights(number := self.step // self.frame - 1):
@@ -235,4 +283,3 @@ class Replica:
             drawn = np.searchsorted(np.cumsum(weights), (np.arange(KEPT) + offset) / KEPT)
             self.kept.append(ancestral[np.minimum(drawn, len(ancestral) - 1), -1])
         self.ancestral = ancestral[:, :-1]
-        self.tag()

@@ -1,5 +1,6 @@
 """What `ground_state` returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +20,9 @@ class GroundState(Result):
     energy: with the bias of a finite population removed. `uncorrected_energy` keeps that bias.
     observables: averages under psi^2.
     mixed_observables: averages over the walkers: under psi, or psi times the trial function.
+    states, weights: a weighted sample of psi^2.
+    duration, acceptance: the imaginary time of each step's run, and the share of moves accepted.
+        If extrapolated, these four are from the smallest step.
     by_step: if extrapolated, a GroundState for each time step.
     trace, equilibration: for one time step, the energy at each step, and the time discarded.
     """
@@ -30,12 +34,19 @@ class GroundState(Result):
     dt: float
     walker_steps: int
     warnings: tuple[str, ...]
+    duration: float = math.nan
+    acceptance: float = math.nan
+    states: Array = field(default_factory=lambda: np.zeros(0))
+    weights: Array = field(default_factory=lambda: np.zeros(0))
     by_step: tuple["GroundState", ...] = ()
     trace: Array = field(default_factory=lambda: np.zeros(0))
     equilibration: float = 0.0
     _draws: Mapping[str, Array] = field(default_factory=dict)
     _weights: Array = field(default_factory=lambda: np.zeros(0))
     _curve: Array = field(default_factory=lambda: np.zeros((2, 0)))  # powers of dt, coefficients
+    _form: str = ""  # these three say how the error depends on the step
+    _gap: float = 0.0
+    _cutoff_effect: float = 0.0
 
     def density(self, name: str, bins: Any = 60) -> tuple[Array, Array]:
         """The centres of the bins, and an observable's probability density in them under psi^2.

@@ -3,20 +3,26 @@
 import contextlib
 import math
 from dataclasses import asdict, dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from tdmc._compiler import Array, read
 from tdmc._engine.rows import STATE
 from tdmc._errors import Error, InputError
+from tdmc._jobs.quantum import walls
 from tdmc._jobs.quantum.diffusion import DT, Diffusion
-from tdmc._jobs.quantum.records import ENERGY, GROWTH, LIMITED, SPREAD
+from tdmc._jobs.quantum.guided import GuidedDiffusion
+from tdmc._jobs.quantum.records import ACCEPTANCE, ENERGY, GROWTH, LIMITED, SPREAD
 from tdmc._jobs.quantum.replica import Replica, step_numbers
+from tdmc._model import attempt
 from tdmc._run import Run
 
 WALKERS, ROUND, MOST_ROUNDS = 512, 24, 100
 # The smallest default step, times the spread of the potential or the kinetic energy per component.
 FREE_STEP, GUIDED_STEP = 0.04, 0.002
+BOLD, MOST_REJECTED = 6, 0.07  # times FREE_STEP, for the pilot; and of its guided moves
+PATIENCE = 20  # times as many rounds, for walkers that slide down from a far start
 PILOT = 0  # the purpose of its random key
 
 
@@ -50,19 +56,44 @@ def _natural_step(pilot: Replica) -> float:
     return float(1 / rate) if rate > 0 else math.inf
 
 
-def _meets_a_wall(run: Run, pilot: Replica) -> bool:
-    recent = pilot.run(pilot.step + 4 * ROUND, lambda: False, run.spend).records[-4 * ROUND :]
-    lost_to_walls = np.mean(recent[:, GROWTH] - recent[:, LIMITED])
-    return not pilot.problem.guided and bool(lost_to_walls > 0.02 * _spread(pilot))
+def _bold_step(pilot: Replica) -> float:
+    """As long a step as the pilot can take, which has only to reach the ground state."""
+    if pilot.problem.guided:
+        rejected = 1 - pilot.records[-ROUND:, ACCEPTANCE].mean()
+        step = float(pilot.shared[DT]) * (MOST_REJECTED / max(rejected, 1e-3)) ** 0.5
+    else:
+        step = _natural_step(pilot) * (BOLD if _slides(pilot, ROUND) else 1)
+    return min(step, BOLD * FREE_STEP / (_spread(pilot) or 1e-300))
 
 
-def find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> Scales:
-    found = run.remember("scales", lambda: asdict(_find(run, problem, dt, duration)))
-    return Scales(*(float(found[field.name]) for field in fields(Scales)))
+def _slides(pilot: Replica, steps: int) -> bool:
+    """Whether the energy fell in the last steps by a good part of its spread."""
+    energies = pilot.records[: pilot.step][-steps:, ENERGY]
+    early, late = map(np.median, np.array_split(energies, 2))
+    return bool(early - late > 0.25 * _spread(pilot) + 1e-9 * abs(late))
 
 
-def _begin(run: Run, problem: Diffusion, step: float) -> Replica:
-    return Replica.begin(problem, run.key(PILOT), WALKERS, run.limit, step_numbers(step))
+def find(
+    run: Run, problem: Diffusion, dt: float | None, duration: float | None
+) -> tuple[Diffusion, Scales, Array]:
+    """The problem to run, which may know of walls; its scales; and any states to start from."""
+    found = run.remember("scales", lambda: _find(run, problem, dt, duration))
+    scales = Scales(*(float(found[field.name]) for field in fields(Scales)))
+    if found.get("walled", False):
+        problem = _walled(problem, float(found["pocket"]))
+    return problem, scales, found.get("states", np.zeros(0))
+
+
+def _walled(problem: Diffusion, sign: float) -> Diffusion:
+    return walls.WalledDiffusion(
+        problem, (problem.trial, sign) if isinstance(problem, GuidedDiffusion) else None
+    )
+
+
+def _begin(run: Run, problem: Diffusion, step: float, states: Array | None = None) -> Replica:
+    return Replica.begin(
+        problem, run.key(PILOT), WALKERS, run.limit, step_numbers(step), states=states
+    )
 
 
 def _begin_gently(run: Run, problem: Diffusion) -> Replica:
@@ -72,35 +103,82 @@ def _begin_gently(run: Run, problem: Diffusion) -> Replica:
     for shorter in step * 0.01 ** np.arange(0 if length else 20):
         with contextlib.suppress(Error):
             pilot = _begin(run, problem, shorter)
-            intact = pilot.population.count > WALKERS / 4
+            pilot.run(2 * problem.guided, lambda: False, run.spend)
+            intact = (
+                pilot.population.count > WALKERS / 4
+                and pilot.records[:, ACCEPTANCE].min(initial=1) > 0.5
+            )
             if intact and shorter * pilot.row(problem.energy).std() < FREE_STEP / 10:
                 return pilot
     return _begin(run, problem, step)
 
 
-def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> Scales:
-    """If `dt` is not given, lengthen a tiny step until it suits the walkers, as they spread."""
-    pilot = _begin(run, problem, dt) if dt else _begin_gently(run, problem)
-    step = float(pilot.shared[DT])
-    steady = 0  # rounds in a row
-    for _ in range(MOST_ROUNDS):
-        pilot.set_step(step, _kinetic(pilot), _spread(pilot))
-        energy = pilot.run(pilot.step + ROUND, lambda: False, run.spend).records[-ROUND:, ENERGY]
-        wanted = dt or _natural_step(pilot)
-        sliding = (energy[0] - energy[-1]) * step > FREE_STEP / 2
-        steady = steady + 1 if 0.7 < wanted / step < 1.4 and not sliding else 0
-        step = min(wanted, 3 * step)
-        if steady == 4:
-            break
-    if wanted > 1e3 * step:
+def _round(run: Run, pilot: Replica, step: float) -> None:
+    pilot.set_step(step, _kinetic(pilot), _spread(pilot))
+    pilot.run(pilot.step + ROUND, lambda: False, run.spend)
+
+
+def _settle(run: Run, pilot: Replica, dt: float | None) -> None:
+    """Run until nothing changes. Without `dt`, lengthen a tiny step as the walkers spread."""
+    step, wanted, rounds = float(pilot.shared[DT]), list[tuple[float, float]](), 0
+    while rounds < MOST_ROUNDS:
+        _round(run, pilot, step)
+        sliding = _slides(pilot, 2 * ROUND)
+        rounds += 1 if not sliding else 1 / PATIENCE
+        step = dt or min(_bold_step(pilot), 3 * step)
+        wanted.append((step, dt or _natural_step(pilot)))
+        recent = np.array(wanted[-4:])
+        if (
+            len(recent) == 4
+            and (recent.max(0) <= [2, 1.5] * recent.min(0)).all()
+            and not _slides(pilot, 4 * ROUND)
+        ):
+            return
+    if sliding:
+        raise pilot.hole()
+
+
+def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> dict[str, Any]:
+    pilot, pocket = _begin(run, problem, dt) if dt else _begin_gently(run, problem), 0.0
+    _settle(run, pilot, dt)
+    if isinstance(problem, GuidedDiffusion):
+        found = attempt(
+            lambda: walls.jump_at_a_node(problem, pilot.sample(WALKERS), run.key(PILOT, 1))
+        )
+        if pocket := 0.0 if isinstance(found, Exception) else found:
+            problem = _walled(problem, pocket)
+            pilot = _begin(
+                run, problem, dt or float(pilot.shared[DT]) / BOLD, pilot.sample(WALKERS)
+            )
+            _settle(run, pilot, dt)
+    if not dt and not _natural_step(pilot) < 1e3 * pilot.shared[DT]:
         raise InputError("The potential seems flat, so no step suggests itself. Give dt.")
-    if dt is None and _meets_a_wall(run, pilot):
-        step /= 4  # the error's series in the root of dt converges slowly
+    for _ in range(0 if dt else 2):  # a long step distorts what it measures
+        _round(run, pilot, min(_natural_step(pilot), float(pilot.shared[DT])))
+    step, walled = dt or _natural_step(pilot), bool(pocket)
+    if not problem.guided and len(
+        starts := walls.bumps(problem, pilot.sample(WALKERS), step, run.key(PILOT, 2))[0]
+    ):
+        known = walls.knows_its_walls(problem if pocket else _walled(problem, 0), starts, step)
+        walled |= known
+        step /= 1 if dt or known else 4  # the error's series in the root of dt converges slowly
     step = dt or float(f"{step:.1e}")
     pilot.set_step(step, _kinetic(pilot), _spread(pilot))
+    warm = problem.model.start is None and (problem.guided or pocket or _came_from_afar(pilot))
     longest = 2000 if duration is None else duration / step / 40
     relaxation = step * _relaxation(run, pilot, longest) if problem.observables else 0.0
-    return Scales(step, _kinetic(pilot), _spread(pilot), relaxation)
+    states = pilot.sample(WALKERS) if warm else np.zeros(0)
+    scales = Scales(step, _kinetic(pilot), _spread(pilot), relaxation)
+    return asdict(scales) | {"walled": int(walled), "pocket": pocket, "states": states}
+
+
+def _came_from_afar(pilot: Replica) -> bool:
+    """Whether the energy fell from the start. In a well it first rises, as the walkers spread."""
+    energies, spread = pilot.records[:, ENERGY], _spread(pilot)
+    return bool(
+        energies[0] - energies[-1] > 3 * spread
+        and energies[0] > energies.max() - (energies[0] - energies[-1]) / 20
+    )
 
 
 def _relaxation(run: Run, pilot: Replica, longest: float) -> float:

@@ -32,9 +32,8 @@ class Frozen:
 
     def __getattr__(self, name: str) -> Any:
         family, args, options = self._given
-        return lambda *first, **more: self._call(
-            getattr(family, name), [*first, *args], options | more
-        )
+        method = getattr(family, name)
+        return lambda *first, **more: self._call(method, [*first, *args], options | more)
 
 
 class _Standard:

@@ -1,0 +1,259 @@
+"""Independent walkers that sample the square of a trial function."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler import (
+    Array,
+    UntraceableError,
+    Value,
+    derivatives,
+    flat,
+    new_block,
+    read,
+    real,
+    write,
+)
+from tdmc._engine.pace import Report
+from tdmc._engine.problem import Readout, Walker
+from tdmc._engine.rows import EXCESS, STATE
+from tdmc._engine.walkers import start_families
+from tdmc._errors import Error, InputError, PopulationError
+from tdmc._jobs.quantum import linear_method
+from tdmc._jobs.quantum.guided import GuidedDiffusion
+from tdmc._jobs.quantum.replica import step_numbers
+from tdmc._model import CheckedKernel, Parameters, attempt
+from tdmc._run import Run
+from tdmc._storage import Entry
+
+GROUPS = 4  # of walkers, for the workers to share. The two halves of them gauge the noise
+STRIDE = 8  # steps between frames
+ACCEPTANCE, LONGEST_SETTLING = 0.7, 4096
+# What a group does between steps: (the problem, the block, the count) -> numbers to add up.
+Measure = Callable[["Sampling", Array, int], Array]
+
+
+class Sampling(GuidedDiffusion):
+    """Walkers carry no weight, and cross nodes, since the average is over all space."""
+
+    fixes_nodes = False
+
+    def __init__(self, free: list[str], *args: Any) -> None:
+        super().__init__(*args)
+        self.free, self.sums = free, [self.rows, self.rows + 1]  # of the energy, and of its square
+        self.rows += 2
+
+    def build(self) -> None:
+        super().build()
+        if self.free and self.model.verdicts.hold_params:
+            reasons = "; ".join(self.model.verdicts.report().values())
+            raise InputError(
+                f"The params cannot be varied, since a shape depends on one: {reasons}."
+            )
+        _ = self.free and self.sensitivities
+
+    @cached_property
+    def step_kernel(self) -> CheckedKernel:
+        walker, shared = self._moving_walker()
+        state, outputs = self._move(walker, shared)
+        excess = outputs[self.energy] - walker.row(self.limited)  # over a level, against rounding
+        sums = zip(self.sums, (excess, excess**2), strict=True)
+        return walker.kernel(
+            self.rows, state, outputs | {row: walker.row(row) + v for row, v in sums}
+        )
+
+    @cached_property
+    def places(self) -> Array:
+        """Of the free numbers, in the line of all."""
+        assert self.model.parameters is not None
+        return self.model.parameters.places(self.free)
+
+    @cached_property
+    def sensitivities(self) -> Readout | None:
+        """The derivatives of log |psi|, and then those of the local energy; if the compiler can."""
+
+        def numbers(walker: Walker) -> list[Value]:
+            graph = walker.recording.graph
+            local = self.trial.local(walker.recording, walker.state, self.masses, self.length)
+            nodes = [node for node in graph.nodes.values() if node.op == "parameter"]
+            where = np.concatenate([[], *(node.detail + np.arange(node.size) for node in nodes)])
+            found = []
+            for value in self.trial.logarithm(local.level), local.kinetic:
+                slopes = zip(derivatives.gradient(real(value), nodes), nodes, strict=True)
+                line = flat.join([np.zeros(1), *(flat.spread(s, node.size) for s, node in slopes)])
+                for place in self.places:
+                    found.append(
+                        flat.total(
+                            [flat.entry(line, k + 1) for k in np.flatnonzero(where == place)]
+                        )
+                    )
+            return found
+
+        try:
+            return Readout(self, numbers)
+        except UntraceableError:
+            return None
+
+    def shifted(self, change: Array) -> "Sampling":
+        assert self.model.parameters is not None
+        line = self.model.parameters.line.copy()
+        line[self.places] += change
+        return self.with_parameters(Parameters(self.model.parameters.unpacked(line)))
+
+    def primed(self, states: Array, key: Array, dt: float) -> Array:
+        """A block of walkers at these flattened states."""
+        block = new_block(len(states), self.rows)
+        start_families(block, len(states), key, 0)
+        write(block, slice(STATE, STATE + self.model.size), states)
+        self.prime(block, len(states), step_numbers(dt))
+        return block
+
+    def levels(self, block: Array, count: int) -> Array:
+        """A line for each walker: log |psi|, and the local energy."""
+        level, energy, excess = read(block, [self.psi, self.energy, EXCESS], count).T
+        with np.errstate(divide="ignore"):
+            return np.column_stack([self.trial.logarithm(level) + excess, energy])
+
+    def levels_at(self, states: Array) -> Array:
+        return self.levels(self.primed(states, np.zeros(3, np.uint64), 1.0), len(states))
+
+
+def _moments(problem: Sampling, block: Array, count: int) -> Array:
+    if problem.sensitivities is not None:
+        logs, slopes = np.hsplit(problem.sensitivities(block, count), 2)
+    else:
+        assert problem.model.parameters is not None
+        states = problem.positions(block, count).reshape(count, -1)
+        nudges = np.diag(
+            1e-4 * np.maximum(np.abs(problem.model.parameters.line[problem.places]), 0.01)
+        )
+        ends = [[problem.shifted(sign * n).levels_at(states) for n in nudges] for sign in (1, -1)]
+        logs, slopes = np.subtract(*ends).T / (2 * nudges.diagonal())
+    return linear_method.moments(problem.levels(block, count)[:, 1], logs, slopes)
+
+
+def _walk(
+    given: tuple[int, Array, Array, float, Parameters | None],
+    frames: int,
+    measure: Measure | None,
+    problem: Sampling,
+    report: Report,
+) -> tuple[int, dict[str, Array]]:
+    number, states, key, dt, parameters = given
+    problem.compile()
+    problem = problem if parameters is None else problem.with_parameters(parameters)
+    block, count, shared = problem.primed(states, key, dt), len(states), step_numbers(dt)
+    level = np.median(problem.levels(block, count)[:, 1])
+    block[:, problem.sums], block[:, problem.limited], measured, accepted = 0.0, level, 0.0, 0.0
+    for _ in range(frames):
+        for _ in range(STRIDE):
+            problem.step_kernel.run(block, count, shared)
+        accepted += read(block, [problem.acceptance], count).mean() / frames
+        measured += measure(problem, block, count) if measure else 0.0
+        report(1 / GROUPS, 0)
+    first, second = read(block, problem.sums, count).T / (frames * STRIDE)
+    return number, {
+        "states": problem.positions(block, count).reshape(count, -1),
+        "walkers": np.column_stack(
+            [problem.levels(block, count), level + first, second - first**2]
+        ),
+        "measured": np.array([measured]),
+        "accepted": np.array([accepted]),
+    }
+
+
+class Ensemble:
+    """The walkers and the parameters, between rounds."""
+
+    def __init__(self, run: Run, problem: Sampling, walkers: int) -> None:
+        self.run, self.base, self.problem, self.rounds = run, problem, problem, 0
+        length = float(np.abs(problem.model.example).max()) or 1.0
+        self.dt = 1e-4 * float(problem.masses.min()) * length**2
+        block = problem.begin(walkers, run.key(0), shared=step_numbers(self.dt))
+        states = problem.positions(block, walkers).reshape(walkers, -1)
+        alive = np.flatnonzero(problem.levels_at(states)[:, 0] > -math.inf)
+        if not len(alive):
+            raise PopulationError(
+                "The trial function is 0 about the start. Start elsewhere, or use log_trial."
+            )
+        self.states = states[np.resize(alive, walkers)]
+
+    def state(self) -> Entry:
+        parameters = self.problem.model.parameters
+        counts = np.array([self.rounds, self.run.walker_steps])
+        line = np.zeros(0) if parameters is None else parameters.line
+        return {"states": self.states, "dt": np.array(self.dt), "counts": counts, "line": line}
+
+    def restore(self, state: Entry) -> None:
+        self.states, self.dt = state["states"], float(state["dt"])
+        self.rounds, self.run.walker_steps = state["counts"].tolist()
+        if (known := self.base.model.parameters) is not None:
+            self.problem = self.base.with_parameters(Parameters(known.unpacked(state["line"])))
+
+    def _round(self, frames: int, measure: Measure | None) -> dict[str, Array]:
+        """Move every walker, and give what they found."""
+        run, parameters = self.run, self.problem.model.parameters
+        self.rounds += 1
+        groups = enumerate(np.array_split(self.states, GROUPS))
+        given = [(k, states, run.key(self.rounds, k), self.dt, parameters) for k, states in groups]
+        with run.results(
+            self.base, [partial(_walk, g, frames, measure) for g in given], run.bar.advance
+        ) as ended:
+            results = [found for _, found in sorted(ended, key=lambda pair: pair[0])]
+        found = {name: np.concatenate([each[name] for each in results]) for name in results[0]}
+        self.states = found["states"]
+        run.walker_steps += len(self.states) * frames * STRIDE
+        return found
+
+    def equilibrate(self) -> bool:
+        """Tune the step, and go on until neither psi nor the energy drifts. Whether that came."""
+        frames, before, rounds = 1, None, 0
+        while frames * STRIDE <= LONGEST_SETTLING and (rounds := rounds + 1) < 100:
+            found = self._round(frames, None)
+            rejected = max(1 - found["accepted"].mean(), 1e-3)
+            factor = float(np.clip(((1 - ACCEPTANCE) / rejected) ** 0.7, 0.1, 5))
+            self.dt *= factor
+            now = found["walkers"][:, :2].copy()
+            if before is not None and 0.8 < factor < 1.25:
+                # By signs, which a rare vast energy cannot sway.
+                rises = np.sign(now - before) * (np.abs(now - before) > 1e-9 * np.abs(now))
+                if frames > 1 and (np.abs(rises.sum(axis=0)) < 3 * math.sqrt(len(now))).all():
+                    return True
+                frames *= 2
+            before = now
+        return False
+
+    def moments(self, frames: int) -> tuple[Array, Array]:
+        sums = self._round(frames, _moments)["measured"]
+        return sums[::2].sum(axis=0), sums[1::2].sum(axis=0)
+
+    def move_parameters(self, change: Array) -> bool:
+        """By as much of `change` as the present walkers, weighted anew, can vouch for."""
+        logs, energies = self.problem.levels_at(self.states).T
+        for share in 0.5 ** np.arange(12):
+            candidate = self.problem.shifted(share * change)
+            found = attempt(partial(candidate.levels_at, self.states))
+            if isinstance(found, Error):
+                continue
+            if isinstance(found, Exception):
+                raise found
+            weights = np.exp(2 * (found[:, 0] - logs - np.max(found[:, 0] - logs)))
+            weights /= weights.mean()
+            mean = np.mean(weights * found[:, 1])
+            effects = weights * (found[:, 1] - mean) - (energies - energies.mean())
+            higher = mean - energies.mean() > 3 * effects.std() / math.sqrt(
+                len(logs)
+            ) + 1e-12 * abs(mean)
+            wilder = np.mean(weights * (found[:, 1] - mean) ** 2) > 4 * energies.var() + 1e-24
+            if np.mean(weights**2) < 2 and weights.min() > 0 and not higher and not wilder:
+                self.problem = candidate
+                return True
+        return False
+
+    def average(self, frames: int) -> Array:
+        """A line for each walker: its mean energy, and its variance about that."""
+        return self._round(frames, None)["walkers"][:, 2:]

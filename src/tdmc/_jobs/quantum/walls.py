@@ -1,0 +1,151 @@
+"""Hard walls, which a path may cross and cross back within one step.
+
+Between points at distances a and b from a flat wall, a Brownian path of unit mass meets it with the
+chance exp(-2 a b / dt). The walls are read from the comparisons in the model's functions: one
+marks a wall wherever the opposite answer would make the potential infinite.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tdmc._compiler import (
+    Array,
+    Node,
+    UntraceableError,
+    Value,
+    ancestry,
+    apply,
+    derivatives,
+    flat,
+    from_flat,
+    negation,
+    real,
+    where,
+)
+from tdmc._compiler.front.trace import arguments
+from tdmc._compiler.loops import substitute
+from tdmc._jobs.quantum.diffusion import Diffusion
+from tdmc._jobs.quantum.guided import GuidedDiffusion
+from tdmc._jobs.quantum.trial import Trial
+from tdmc._model import Recording, State, attempt
+
+WALL = 1e4  # times 1 / dt: a path gets less than a hundredth of a step into anything higher
+MOST_COMPARISONS = 400
+
+
+class WalledDiffusion(Diffusion):
+    """With a `pocket`, walkers also die where that trial function does not have the given sign."""
+
+    form = "walled"
+
+    def __init__(self, plain: Diffusion, pocket: tuple[Trial, float] | None) -> None:
+        model, self.pocket = plain.model, pocket
+        params = model.parameters and model.parameters.values
+        start = model.example if model.start is None else model.start.function
+        super().__init__(
+            plain.given_potential, start, plain.given_masses, None, plain.branching, params
+        )
+        self.observables = plain.observables
+        self.model.verdicts, self.model.warnings = model.verdicts, model.warnings
+
+    def _potential(self, recording: Recording, state: State, wanted: Value = True) -> Value:
+        if self.pocket is None:
+            return super()._potential(recording, state, wanted)
+        inside = self.pocket[0].value(recording, state).sign == self.pocket[1]
+        return where(inside, super()._potential(recording, state, inside), math.inf)
+
+    def bare_potential(self, recording: Recording, state: State) -> list[Value]:
+        return [self._potential(recording, state)]
+
+    def _walls(self, recording: Recording, state: State, dt: Value) -> list[tuple[Value, Value]]:
+        """For each comparison: whether it marks a wall here, and its signed distances."""
+        checks, graph = len(recording.checks), recording.graph
+        potential, x = self._potential(recording, state), arguments(graph, state.x, "x")
+        del recording.checks[checks:]  # the step has made them
+        groups: dict[frozenset[Any], list[Node]] = {}
+        for node in ancestry([potential], {part.id for part in x}):
+            if node.op in ("less", "less_equal"):
+                sides = frozenset(a.id if isinstance(a, Node) else repr(a) for a in node.args)
+                groups.setdefault(sides, []).append(node)
+        found = []
+        for group in list(groups.values())[:MOST_COMPARISONS]:
+            (other,) = substitute(graph, [potential], {node.id: negation(node) for node in group})
+            margin = real(group[0].args[0]) - real(group[0].args[1])
+            try:
+                steepness = derivatives.steepness(margin, x, 1 / np.ravel(self.masses))
+            except UntraceableError:
+                continue
+            if isinstance(steepness, Node) or steepness:
+                found.append((other * dt > WALL, apply("divide", margin, np.sqrt(steepness))))
+        return found
+
+    def survival(self, recording: Recording, before: State, after: State, dt: Value) -> Value:
+        total: Value = 0.0
+        for (near, a), (_, b) in zip(
+            *(self._walls(recording, s, dt) for s in (before, after)), strict=True
+        ):
+            product = a * b
+            logs = where(near & (product > 0), np.log(-np.expm1(-2 * product / dt)), 0.0)
+            if logs.size > 1:
+                logs = flat.reduce("add", logs, np.zeros(logs.size, int), 1)
+            total = total + logs
+        return total
+
+    def nearest_wall(self, dt: float) -> Callable[[Array], Array]:
+        """For each of some states, the square of the distance to any wall that is known."""
+
+        def squares(recording: Recording, state: State) -> list[Value]:
+            nearest: Value = math.inf
+            for near, distances in self._walls(recording, state, dt):
+                least = where(near & (distances == distances), distances**2, math.inf)
+                nearest = np.minimum(
+                    nearest,
+                    np.min(from_flat(recording.graph, least, (least.size,)))
+                    if least.size > 1
+                    else least,
+                )
+            return [nearest]
+
+        return self.evaluator(squares)
+
+
+def bumps(problem: Diffusion, states: Array, dt: float, key: Array) -> tuple[Array, float]:
+    """Try a step from flattened states. The starts of those that end in a wall; their share."""
+    rng = np.random.default_rng(key)
+    starts = states[rng.integers(len(states), size=min(4 * len(states), 4096))]
+    kicks = rng.standard_normal(starts.shape) * np.sqrt(dt / np.ravel(problem.masses))
+    energies = attempt(lambda: problem.evaluator(problem.bare_potential)(starts + kicks)[:, 0])
+    if isinstance(energies, Exception):
+        return starts[:0], 0.0  # if walkers can get there, the run will say so
+    hit = (energies - energies.min()) * dt > 20
+    return starts[hit], float(hit.mean())
+
+
+def knows_its_walls(problem: Diffusion, starts: Array, dt: float) -> bool:
+    """Whether a comparison accounts for nearly all of these bumps."""
+    if not isinstance(problem, WalledDiffusion):
+        return False
+    return not len(starts) or np.mean(problem.nearest_wall(dt)(starts) < 25 * dt) > 0.97
+
+
+def jump_at_a_node(problem: GuidedDiffusion, states: Array, key: Array) -> float:
+    """If the trial function drops to 0 or changes sign at a stroke, its sign at the walkers; or 0.
+
+    That is a bare wall, and the local energy knows nothing of the walkers that it should absorb.
+    """
+    trial = problem.evaluator(problem.bare_trial)
+    inner, (signs, logs) = states, trial(states).T
+    outer = states + 2 * states.std(axis=0) * np.random.default_rng(key).standard_normal(
+        states.shape
+    )
+    beyond = trial(outer)[:, 0] != signs
+    inner, outer, signs, logs = inner[beyond], outer[beyond], signs[beyond], logs[beyond]
+    for _ in range(40 if beyond.any() else 0):
+        middle = (inner + outer) / 2
+        same = trial(middle)[:, :1] == signs[:, None]
+        inner, outer = np.where(same, middle, inner), np.where(same, outer, middle)
+    jumps = beyond.any() and np.mean(trial(inner)[:, 1] - logs > math.log(1e-3)) > 0.1
+    return float(np.sign(signs.sum()) or 1) if jumps else 0.0
