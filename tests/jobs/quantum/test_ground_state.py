@@ -43,9 +43,8 @@ def test_the_growth_energy_at_one_step_and_its_extrapolation():
 
 
 def test_a_wall_that_cannot_be_read_extrapolates_in_the_root_of_the_step():
-    @tdmc.batched
     def box(x):
-        return np.where((x > 0) & (x < 1), 0, np.inf)
+        return np.where(np.floor(x) == 0, 0, np.inf)
 
     found = tdmc.ground_state(box, 0.5, dt=[2e-4, 1e-3, 3e-3], duration=20, rng=0)
     assert_estimates(found.energy, np.pi**2 / 2, precision=0.01)

@@ -64,7 +64,7 @@ def by_branch(x):
     ("model", "exact"),
     [
         ({"potential": by_branch}, RIGHT_POCKET),
-        ({"potential": lambda x: x * x / 2 + 1e9 * (x**3 < 0.125)}, RIGHT_POCKET),
+        ({"potential": lambda x: x * x / 2 + 1e9 * ((x + 1) ** 2 < 2.25)}, RIGHT_POCKET),
         ({"potential": spring, "trial": lambda x: np.sign(x - 0.5)}, RIGHT_POCKET),
         ({"potential": spring, "trial": lambda x: np.exp(-x * x / 2) * (x > 0.5)}, RIGHT_POCKET),
         ({"potential": lambda x: np.where(abs(x - 1) < 1, 0, np.inf), "masses": 2}, np.pi**2 / 16),
@@ -75,7 +75,7 @@ def by_branch(x):
     ],
 )
 def test_a_wall_is_right_at_one_step(model, exact):
-    found = tdmc.ground_state(**{"start": 1.0} | model, dt=0.02, duration=300, **QUICK)
+    found = tdmc.ground_state(**{"start": 1.0} | model, dt=0.02, duration=400, **QUICK)
     assert_estimates(found.energy, exact, precision=0.004)
 
 

@@ -23,7 +23,7 @@ def test_heliums_best_exponent():
 STIFFNESS = np.array([[2.0, 0.8], [0.8, 1.0]])
 
 
-@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("batched", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_family_that_holds_the_exact_state_loses_its_variance(batched):
     """The matrix has a redundant entry, and the constant changes nothing."""
 

@@ -187,7 +187,8 @@ def _observables(
 
     pure, mixed = at_lag(LAGS), at_lag(0)
     if any(
-        mean.stderr and ends.size * len(histories) < INDEPENDENT_STRETCHES * mean.memory
+        mean.stderr > 1e-12 * abs(mean.value)
+        and ends.size * len(histories) < INDEPENDENT_STRETCHES * mean.memory
         for mean in pure
     ):
         doubt(f"the run is too short to trust the error bars of the observables. {LONGER}")

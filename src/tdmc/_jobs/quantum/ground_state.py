@@ -120,14 +120,14 @@ def _form(run: Run, replica: Replica, analyses: list[Analysis]) -> str:
         )
     if problem.guided or not (alone or problem.form == "walled"):
         return problem.form
-    starts, share = walls.bumps(problem, replica.sample(1024), found.dt, run.key(WALLS))
-    if walls.knows_its_walls(problem, starts, found.dt):
+    bumps = walls.bumps(problem, replica.sample(1024), analyses[-1].dt, run.key(WALLS))
+    if walls.knows_its_walls(problem, bumps, analyses[-1].dt):
         return problem.form
-    if alone and share / found.dt > 5 * found.energy.stderr:
+    if alone and bumps.share / found.dt > 5 * found.energy.stderr:
         run.doubt(
-            "Walkers meet a hard wall whose place cannot be read from the model, so paths cross it "
-            "and return within a step, and the energy is too low. Give several small values of dt, "
-            "or a trial function that falls smoothly to 0 there."
+            "Walkers meet a hard wall that is thin, or whose place cannot be read from the model. "
+            "Paths cross it unseen within a step, so the energy is too low. Give several small "
+            "values of dt, or a trial function that falls smoothly to 0 there."
         )
     return "free"
 
@@ -163,7 +163,7 @@ def _plans(
 
 def _segment(beginning: Any, problem: Diffusion, state: Entry | None, *rest: Any) -> Entry:
     replica = Replica.resume(problem, state) if state else Replica.begin(problem, *beginning)
-    replica.keeps_a_sample = True
+    replica.is_pilot = False
     return replica.run(*rest).state()
 
 

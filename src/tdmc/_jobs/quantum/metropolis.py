@@ -84,13 +84,13 @@ class Sampling(GuidedDiffusion):
             found = []
             for value in self.trial.logarithm(local.level), local.kinetic:
                 slopes = zip(derivatives.gradient(real(value), nodes), nodes, strict=True)
-                line = flat.join([np.zeros(1), *(flat.spread(s, node.size) for s, node in slopes)])
-                for place in self.places:
-                    found.append(
-                        flat.total(
-                            [flat.entry(line, k + 1) for k in np.flatnonzero(where == place)]
-                        )
-                    )
+                line = [
+                    v for slope, node in slopes for v in flat.scalars(flat.spread(slope, node.size))
+                ]
+                found += [
+                    flat.total([0.0, *(line[k] for k in np.flatnonzero(where == place))])
+                    for place in self.places
+                ]
             return found
 
         try:

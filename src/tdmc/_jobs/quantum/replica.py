@@ -98,7 +98,7 @@ class Replica:
         self.averages: list[Array] = []
         self.kept: list[Array] = []
         self.extents: list[Array] = []
-        self.keeps_a_sample, self.ancestry = False, cast(Ancestry | None, None)
+        self.is_pilot, self.ancestry = True, cast(Ancestry | None, None)
 
     @classmethod
     def begin(
@@ -218,8 +218,8 @@ class Replica:
                 population.make_room()
             if self.step == events[0]:
                 self._note_size()
-                self._refuse_deep_hole()
-                if self.keeps_a_sample:
+                if not self.is_pilot:  # which may fall from a far start as fast as into a hole
+                    self._refuse_deep_hole()
                     self._renew_sample()
             if self.frame and self.step == events[-1]:
                 self._look_back()

@@ -11,7 +11,7 @@ from tdmc._compiler import Array, read
 from tdmc._engine.rows import STATE
 from tdmc._errors import Error, InputError
 from tdmc._jobs.quantum import walls
-from tdmc._jobs.quantum.diffusion import DT, Diffusion
+from tdmc._jobs.quantum.diffusion import DT, REFERENCE, Diffusion
 from tdmc._jobs.quantum.guided import GuidedDiffusion
 from tdmc._jobs.quantum.records import ACCEPTANCE, ENERGY, GROWTH, LIMITED, SPREAD
 from tdmc._jobs.quantum.replica import Replica, step_numbers
@@ -115,6 +115,7 @@ def _begin_gently(run: Run, problem: Diffusion) -> Replica:
 
 def _round(run: Run, pilot: Replica, step: float) -> None:
     pilot.set_step(step, _kinetic(pilot), _spread(pilot))
+    pilot.shared[REFERENCE] = np.median(pilot.row(pilot.problem.energy))
     pilot.run(pilot.step + ROUND, lambda: False, run.spend)
 
 
@@ -156,10 +157,11 @@ def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None
     for _ in range(0 if dt else 2):  # a long step distorts what it measures
         _round(run, pilot, min(_natural_step(pilot), float(pilot.shared[DT])))
     step, walled = dt or _natural_step(pilot), bool(pocket)
-    if not problem.guided and len(
-        starts := walls.bumps(problem, pilot.sample(WALKERS), step, run.key(PILOT, 2))[0]
+    if (
+        not problem.guided
+        and (bumps := walls.bumps(problem, pilot.sample(WALKERS), step, run.key(PILOT, 2))).share
     ):
-        known = walls.knows_its_walls(problem if pocket else _walled(problem, 0), starts, step)
+        known = walls.knows_its_walls(problem if pocket else _walled(problem, 0), bumps, step)
         walled |= known
         step /= 1 if dt or known else 4  # the error's series in the root of dt converges slowly
     step = dt or float(f"{step:.1e}")
@@ -174,11 +176,9 @@ def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None
 
 def _came_from_afar(pilot: Replica) -> bool:
     """Whether the energy fell from the start. In a well it first rises, as the walkers spread."""
-    energies, spread = pilot.records[:, ENERGY], _spread(pilot)
-    return bool(
-        energies[0] - energies[-1] > 3 * spread
-        and energies[0] > energies.max() - (energies[0] - energies[-1]) / 20
-    )
+    energies, spreads = pilot.records[:, [ENERGY, SPREAD]].T
+    rose = energies.max() - energies[0] > spreads[energies.argmax()] / 4
+    return bool(energies[0] - energies[-1] > 3 * _spread(pilot) and not rose)
 
 
 def _relaxation(run: Run, pilot: Replica, longest: float) -> float:

@@ -7,7 +7,7 @@ marks a wall wherever the opposite answer would make the potential infinite.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from tdmc._compiler import (
     derivatives,
     flat,
     from_flat,
+    from_pieces,
     negation,
+    pieces,
     real,
     where,
 )
@@ -30,7 +32,7 @@ from tdmc._compiler.loops import substitute
 from tdmc._jobs.quantum.diffusion import Diffusion
 from tdmc._jobs.quantum.guided import GuidedDiffusion
 from tdmc._jobs.quantum.trial import Trial
-from tdmc._model import Recording, State, attempt
+from tdmc._model import Recording, State
 
 WALL = 1e4  # times 1 / dt: a path gets less than a hundredth of a step into anything higher
 MOST_COMPARISONS = 400
@@ -75,12 +77,24 @@ class WalledDiffusion(Diffusion):
             (other,) = substitute(graph, [potential], {node.id: negation(node) for node in group})
             margin = real(group[0].args[0]) - real(group[0].args[1])
             try:
-                steepness = derivatives.steepness(margin, x, 1 / np.ravel(self.masses))
+                found.append((other * dt > WALL, self._distance(margin, x)))
             except UntraceableError:
                 continue
-            if isinstance(steepness, Node) or steepness:
-                found.append((other * dt > WALL, apply("divide", margin, np.sqrt(steepness))))
         return found
+
+    def _distance(self, margin: Value, x: list[Node]) -> Value:
+        """To where `margin` is 0, in units that make every mass 1."""
+        graph, weights = x[0].graph, 1 / np.ravel(self.masses)
+        square = derivatives.steepness(margin, x, weights)
+        slope = np.sqrt(square)
+        if isinstance(square, Node) and margin.size == 1:
+            # The mean of the slopes here and at the wall makes it exact for a sphere's r ** 2.
+            slopes = from_pieces(graph, derivatives.gradient(margin, x), weights.shape)
+            wall = from_pieces(graph, x, weights.shape) - margin / square * weights * slopes
+            there = dict(zip((part.id for part in x), pieces(wall, graph), strict=True))
+            (other,) = substitute(graph, [slope], there)
+            slope = where((other > slope / 2) & (other < 2 * slope), (slope + other) / 2, slope)
+        return apply("divide", margin, slope)
 
     def survival(self, recording: Recording, before: State, after: State, dt: Value) -> Value:
         total: Value = 0.0
@@ -112,23 +126,34 @@ class WalledDiffusion(Diffusion):
         return self.evaluator(squares)
 
 
-def bumps(problem: Diffusion, states: Array, dt: float, key: Array) -> tuple[Array, float]:
-    """Try a step from flattened states. The starts of those that end in a wall; their share."""
-    rng = np.random.default_rng(key)
-    starts = states[rng.integers(len(states), size=min(4 * len(states), 4096))]
+class Bumps(NamedTuple):
+    """Of some trial steps, those that end in a wall."""
+
+    starts: Array
+    share: float
+    leaps: float  # the share of them that would be through it, if they were twice as long
+
+
+def bumps(problem: Diffusion, states: Array, dt: float, key: Array) -> Bumps:
+    rng, potential = np.random.default_rng(key), problem.evaluator(problem.bare_potential)
+    starts = states[rng.integers(len(states), size=min(8 * len(states), 4096))]
     kicks = rng.standard_normal(starts.shape) * np.sqrt(dt / np.ravel(problem.masses))
-    energies = attempt(lambda: problem.evaluator(problem.bare_potential)(starts + kicks)[:, 0])
-    if isinstance(energies, Exception):
-        return starts[:0], 0.0  # if walkers can get there, the run will say so
-    hit = (energies - energies.min()) * dt > 20
-    return starts[hit], float(hit.mean())
+    try:
+        energies = potential(starts + kicks)[:, 0]
+        hit = (energies - energies.min()) * dt > 20
+        further = potential((starts + 2 * kicks)[hit])[:, 0] if hit.any() else np.full(1, np.inf)
+    except Exception:
+        return Bumps(starts[:0], 0.0, 0.0)  # if walkers can get there, the run will say so
+    return Bumps(
+        starts[hit], float(hit.mean()), float(np.mean((further - energies.min()) * dt <= 20))
+    )
 
 
-def knows_its_walls(problem: Diffusion, starts: Array, dt: float) -> bool:
-    """Whether a comparison accounts for nearly all of these bumps."""
-    if not isinstance(problem, WalledDiffusion):
+def knows_its_walls(problem: Diffusion, found: Bumps, dt: float) -> bool:
+    """Whether they are thick beside a step, and a comparison accounts for nearly every bump."""
+    if not isinstance(problem, WalledDiffusion) or found.leaps > 0.2:
         return False
-    return not len(starts) or np.mean(problem.nearest_wall(dt)(starts) < 25 * dt) > 0.97
+    return not found.share or np.mean(problem.nearest_wall(dt)(found.starts) < 25 * dt) > 0.97
 
 
 def jump_at_a_node(problem: GuidedDiffusion, states: Array, key: Array) -> float:
