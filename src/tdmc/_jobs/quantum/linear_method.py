@@ -5,7 +5,8 @@ how to change them. The estimate of the Hamiltonian is left unsymmetric, so that
 as the exact state is approached.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,14 +14,6 @@ from tdmc._compiler import Array
 
 FURTHEST = 0.3  # the norm of what one step may add to the normalised function
 REDUNDANT = 1e-7  # the share of the overlap below which a direction is left alone
-
-
-class Proposal(NamedTuple):
-    change: Array
-    is_noise: bool
-    energy: float
-    error: float
-    variance: float
 
 
 def moments(energies: Array, logs: Array, slopes: Array) -> Array:
@@ -43,42 +36,56 @@ def _matrices(sums: Array) -> tuple[Array, Array]:
     return centring.T @ overlap @ centring, centring.T @ hamiltonian @ centring
 
 
-def _lowest(hamiltonian: Array, shift: float) -> Array:
-    """In an orthonormal basis, the state that has most of the present function in it."""
-    shifted = hamiltonian + shift * np.diag(np.arange(len(hamiltonian)) > 0)
-    values, vectors = np.linalg.eig(shifted)
-    downhill = values.real <= values.real.min() + 1e-300
+def _lowest(hamiltonian: Array) -> Array:
+    """In an orthonormal basis, the lower state that has most of the present function in it."""
+    values, vectors = np.linalg.eig(hamiltonian)
+    downhill = values.real == values.real.min()
     downhill |= (values.real <= hamiltonian[0, 0]) & (np.abs(vectors[0]) > 0.5)
     best = vectors[:, np.argmax(np.abs(vectors[0]) * downhill)]
     return np.asarray((best[1:] / (best[0] or 1e-300)).real)
 
 
-def propose(first: Array, second: Array) -> Proposal:
+class LinearMethod:
     """From the sums over two halves of the walkers, whose difference shows the noise."""
-    total = first + second
-    overlap, hamiltonian = _matrices(total)
-    energy, raw = hamiltonian[0, 0], np.diag(total[: len(overlap)])[1:] / total[0, 0]
-    variance = max(total[-1, 0] / total[0, 0] - energy**2, 0.0)
-    spreads = np.diag(overlap)[1:]
-    scales = np.where(spreads > 1e-12 * raw, 1 / np.sqrt(np.maximum(spreads, 1e-300)), 0.0)
-    values, vectors = np.linalg.eigh(overlap[1:, 1:] * np.outer(scales, scales))
-    kept = values > REDUNDANT
-    basis = np.zeros((len(overlap), 1 + kept.sum()))
-    basis[0, 0], basis[1:, 1:] = 1, scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-    hamiltonian = basis.T @ hamiltonian @ basis
-    # A shift raises the other states, and so shortens the step.
-    unit = np.abs(np.diag(hamiltonian) - energy).min(
-        initial=np.inf, where=np.arange(len(hamiltonian)) > 0
-    )
-    for shift in [0.0, *(unit * 2.0 ** np.arange(-4, 40))]:
-        if np.linalg.norm(step := _lowest(hamiltonian, shift)) <= FURTHEST:
-            break
-    halves = [basis.T @ _matrices(half)[1] @ basis for half in (first, second)]
-    noise = np.linalg.norm(halves[0][1:, 0] - halves[1][1:, 0]) / 2
-    usual = np.sqrt(len(step) * variance / total[0, 0])  # were the samples independent and normal
-    gradient = np.linalg.norm(hamiltonian[1:, 0])
-    is_noise = gradient <= 3 * max(noise, usual) or np.linalg.norm(step) < 1e-7
-    error = np.sqrt(variance / total[0, 0])
-    return Proposal(
-        basis[1:, 1:] @ step, bool(is_noise), float(energy), float(error), float(variance)
-    )
+
+    def __init__(self, first: Array, second: Array) -> None:
+        total, count = first + second, first[0, 0] + second[0, 0]
+        overlap, hamiltonian = _matrices(total)
+        self.energy = float(hamiltonian[0, 0])
+        self.variance = max(float(total[-1, 0] / count) - self.energy**2, 0.0)
+        self.error = math.sqrt(self.variance / count)
+        spreads, raw = np.diag(overlap)[1:], np.diag(total[: len(overlap)])[1:] / count
+        scales = np.where(spreads > 1e-12 * raw, 1 / np.sqrt(np.maximum(spreads, 1e-300)), 0.0)
+        values, vectors = np.linalg.eigh(overlap[1:, 1:] * np.outer(scales, scales))
+        kept = values > REDUNDANT
+        self.basis = scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+        whole = np.zeros((len(overlap), 1 + kept.sum()))
+        whole[0, 0], whole[1:, 1:] = 1, self.basis
+        self.hamiltonian = whole.T @ hamiltonian @ whole
+        gradients = [self.basis.T @ _matrices(half)[1][1:, 0] for half in (first, second)]
+        self.noise = max(
+            np.linalg.norm(np.subtract(*gradients)) / 2, math.sqrt(kept.sum()) * self.error
+        )
+
+    def changes(self, values: Array) -> Iterator[tuple[Array, bool]]:
+        """Ever more cautious changes of the parameters, each with whether it is mere noise.
+
+        Caution is a penalty on relative changes, which spares those that barely alter the function.
+        """
+        gradient, size = self.hamiltonian[1:, 0], self.basis.shape[1]
+        if not size:
+            return
+        gap = np.abs(np.diag(self.hamiltonian)[1:] - self.energy).min()
+        relative = (
+            self.basis
+            / np.maximum(np.abs(values), 1e-3 * np.abs(self.basis).min(axis=1) + 1e-150)[:, None]
+        )
+        for caution in 0.0, *(gap * 10.0 ** np.arange(-6, 4)):
+            # A shift raises the other states, and so shortens the step.
+            for shift in 0.0, *(gap * 2.0 ** np.arange(-4, 40)):
+                penalty = caution * relative.T @ relative + shift * np.eye(size)
+                step = _lowest(self.hamiltonian + np.pad(penalty, (1, 0)))
+                if np.linalg.norm(step) <= FURTHEST:
+                    break
+            slight = abs(gradient @ step) < self.error / 10 or np.linalg.norm(step) < 1e-7
+            yield self.basis @ step, bool(slight or np.linalg.norm(gradient) <= 3 * self.noise)

@@ -1,5 +1,6 @@
 """Independent walkers that sample the square of a trial function."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -22,7 +23,7 @@ from tdmc._engine.pace import Report
 from tdmc._engine.problem import Readout, Walker
 from tdmc._engine.rows import EXCESS, STATE
 from tdmc._engine.walkers import start_families
-from tdmc._errors import Error, InputError, PopulationError
+from tdmc._errors import InputError, ModelError, PopulationError
 from tdmc._jobs.quantum import linear_method
 from tdmc._jobs.quantum.guided import GuidedDiffusion
 from tdmc._jobs.quantum.replica import step_numbers
@@ -54,7 +55,7 @@ class Sampling(GuidedDiffusion):
             raise InputError(
                 f"The params cannot be varied, since a shape depends on one: {reasons}."
             )
-        _ = self.free and self.sensitivities
+        _ = self.free and (self.sensitivities, self.logarithms)
 
     @cached_property
     def step_kernel(self) -> CheckedKernel:
@@ -97,6 +98,17 @@ class Sampling(GuidedDiffusion):
             return Readout(self, numbers)
         except UntraceableError:
             return None
+
+    @cached_property
+    def logarithms(self) -> Readout:
+        return Readout(self, lambda walker: self.bare_trial(walker.recording, walker.state)[1:])
+
+    def height_beyond(self, states: Array) -> float:
+        """By how much log |psi| in the second half of `states` exceeds that in the first."""
+        block = new_block(len(states), self.rows)
+        write(block, slice(STATE, STATE + self.model.size), states)
+        within, beyond = np.split(self.logarithms(block, len(states)), 2)
+        return float(beyond.max() - within.max())
 
     def shifted(self, change: Array) -> "Sampling":
         assert self.model.parameters is not None
@@ -231,29 +243,42 @@ class Ensemble:
         sums = self._round(frames, _moments)["measured"]
         return sums[::2].sum(axis=0), sums[1::2].sum(axis=0)
 
-    def move_parameters(self, change: Array) -> bool:
-        """By as much of `change` as the present walkers, weighted anew, can vouch for."""
-        logs, energies = self.problem.levels_at(self.states).T
-        for share in 0.5 ** np.arange(12):
-            candidate = self.problem.shifted(share * change)
-            found = attempt(partial(candidate.levels_at, self.states))
-            if isinstance(found, Error):
-                continue
-            if isinstance(found, Exception):
-                raise found
-            weights = np.exp(2 * (found[:, 0] - logs - np.max(found[:, 0] - logs)))
-            weights /= weights.mean()
-            mean = np.mean(weights * found[:, 1])
-            effects = weights * (found[:, 1] - mean) - (energies - energies.mean())
-            higher = mean - energies.mean() > 3 * effects.std() / math.sqrt(
-                len(logs)
-            ) + 1e-12 * abs(mean)
-            wilder = np.mean(weights * (found[:, 1] - mean) ** 2) > 4 * energies.var() + 1e-24
-            if np.mean(weights**2) < 2 and weights.min() > 0 and not higher and not wilder:
-                self.problem = candidate
-                return True
+    def improve(self, method: linear_method.LinearMethod) -> bool:
+        """Take the boldest change that the walkers can vouch for. Whether it was more than noise."""
+        assert self.problem.model.parameters is not None
+        states, now = self.states, self.problem.levels_at(self.states)
+        # A denominator that has turned negative puts a pole where no walker has yet been.
+        centre, stretches = states.mean(axis=0), np.geomspace(1, 20, len(states))[:, None]
+        both = np.concatenate([states, centre + stretches * (states - centre)])
+        height = attempt(partial(self.problem.height_beyond, both))
+        for change, is_noise in method.changes(
+            self.problem.model.parameters.line[self.problem.places]
+        ):
+            candidate = self.problem.shifted(change)
+            with contextlib.suppress(ModelError):
+                bounded = (
+                    isinstance(height, Exception)
+                    or candidate.height_beyond(both) < max(height, 0) + 3
+                )
+                if bounded and _is_no_worse(now, candidate.levels_at(states)):
+                    self.problem = candidate
+                    return not is_noise
         return False
 
     def average(self, frames: int) -> Array:
         """A line for each walker: its mean energy, and its variance about that."""
         return self._round(frames, None)["walkers"][:, 2:]
+
+
+def _is_no_worse(before: Array, after: Array) -> bool:
+    """Judged on the same walkers, weighted anew. Each has log |psi| and the local energy."""
+    (logs, energies), (new_logs, new_energies) = before.T, after.T
+    if not np.isfinite(new_logs).all():
+        return False
+    weights = np.exp(2 * (new_logs - logs - np.max(new_logs - logs)))
+    weights /= weights.mean()
+    mean = np.mean(weights * new_energies)
+    effects = weights * (new_energies - mean) - (energies - energies.mean())
+    higher = mean - energies.mean() > 3 * effects.std() / math.sqrt(len(logs)) + 1e-12 * abs(mean)
+    wilder = np.mean(weights * (new_energies - mean) ** 2) > 4 * energies.var() + 1e-24
+    return bool(np.mean(weights**2) < 2 and not higher and not wilder)

@@ -122,11 +122,9 @@ def _minimise(run: Run, ensemble: Ensemble, so_far: Entry) -> None:
     while (stage := int(so_far["stage"])) < len(FRAMES) and len(so_far["trace"]) < MOST_ROUNDS:
         run.bar.restart(f"Minimising: round {len(so_far['trace']) + 1}", FRAMES[stage] + 4)
         ensemble.equilibrate()
-        found = linear_method.propose(*ensemble.moments(FRAMES[stage]))
+        found = linear_method.LinearMethod(*ensemble.moments(FRAMES[stage]))
         so_far["trace"] = np.vstack([so_far["trace"], [found.energy, found.error, found.variance]])
-        so_far["stage"] = np.array(
-            stage + (not ensemble.move_parameters(found.change) or found.is_noise)
-        )
+        so_far["stage"] = np.array(stage + (not ensemble.improve(found)))
         run.checkpoint.put("walkers", so_far | ensemble.state())
     if stage < len(FRAMES):
         run.doubt(
