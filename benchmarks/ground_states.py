@@ -113,8 +113,8 @@ def awkward():
     for name in _awkward_cases():
         scores, errors, warned = over_seeds(partial(_score, name), 20).T
         print(
-            f"  {name:<22}mean {scores.mean():+.2f}, worst {abs(scores).max():.1f}, {warned.sum():.0f} "
-            f"warn; each is {errors.mean():.3%}",
+            f"  {name:<22}mean {scores.mean():+.2f}, worst {abs(scores).max():.1f}, "
+            f"{warned.sum():.0f} warn; each is {errors.mean():.3%}",
             flush=True,
         )
 
@@ -125,8 +125,9 @@ def _lithium(x):
 
 def _lithium_trial(x, params):
     r, apart = norm(x, axis=1), norm(x - np.roll(x, 1, 0), axis=1)
-    soft = params["bend"] * r[:, None]
-    orbitals = np.exp(-r[:, None] * (3 + params["decay"] * soft) / (1 + soft))
+    decay, soft = params["decay"], params["bend"] * r[:, None]
+    inner = np.exp(-r * (3 + decay[0] * soft[:, 0]) / (1 + soft[:, 0]))
+    orbitals = np.column_stack([inner, r**2 / (1 + soft[:, 1]) * np.exp(-decay[1] * r)])
     sign, up = np.linalg.slogdet(orbitals[:2])
     pairs = np.array([0.5, 0.25, 0.5]) * apart / (1 + params["range"] * apart)
     return sign, up + np.log(orbitals[2, 0]) + pairs.sum()
@@ -142,11 +143,9 @@ def atoms():
         model = {"potential": potential, "start": start, "log_trial": log_trial, "rng": 0}
         rough, began = {"decay": [2.5, 1.0], "bend": [1.0, 2.0], "range": 1.0}, time.perf_counter()
         best = tdmc.variational(**model, params=rough, free=list(rough))
-        found = tdmc.ground_state(**model, params=best.params, dt=[0.004, 0.012], duration=250)
+        found = tdmc.ground_state(**model, params=best.params, dt=[0.005, 0.015], duration=200)
         error = f"{1e3 * (found.energy.value - exact):+.2f} +- {1e3 * found.energy.stderr:.2f} mHa"
-        print(
-            f"  {name}: variational {best.energy:.4f}; fixed-node {found.energy:.5f}, off by {error}"
-        )
+        print(f"  {name}: variational {best.energy:.4f}; {found.energy:.5f}, off by {error}")
         print(
             f"    {time.perf_counter() - began:.0f} s", *best.warnings, *found.warnings, flush=True
         )
@@ -165,9 +164,9 @@ def growth():
         run = partial(_growth, problem, {"walkers": 200, "duration": 200})
         covered, warned, misses, errors = over_seeds(run, 200).T
         print(
-            f"  {problem.__name__:<8}covered {covered.mean():.3f}, warned {warned.mean():.3f}, off by "
-            f"{misses.mean():+.4f} +- {misses.std() / 200**0.5:.4f}; spread {misses.std():.4f}, "
-            f"error bars {errors.mean():.4f}",
+            f"  {problem.__name__:<8}covered {covered.mean():.3f}, warned {warned.mean():.3f}, "
+            f"off by {misses.mean():+.4f} +- {misses.std() / 200**0.5:.4f}; "
+            f"spread {misses.std():.4f}, error bars {errors.mean():.4f}",
             flush=True,
         )
     print("  The ring at dt = 0.005, with 100 walkers: mean error, and spread over 100 seeds")

@@ -105,7 +105,7 @@ def lorenz_96():
 
 
 def liquid(duration, walkers):
-    """Seconds and walker-steps for 32 helium atoms in a periodic box, in kelvin and angstrom."""
+    """Seconds and the ground state of 32 helium atoms in a periodic box, in kelvin and angstrom."""
     side, (first, second) = (32 / 0.02186) ** (1 / 3), np.triu_indices(32, 1)
     start = side / 4 * np.array([site for site in np.ndindex(4, 4, 4) if sum(site) % 2 == 0])
 
@@ -123,18 +123,20 @@ def liquid(duration, walkers):
             partial(pairs, lambda r: 40.88 * ((2.556 / r) ** 12 - (2.556 / r) ** 6)),
             start,
             masses=1 / 12.1194,
-            trial=lambda x: np.exp(-pairs(jastrow, x)),
+            log_trial=lambda x: -pairs(jastrow, x),
             **{"dt": 5e-4, "duration": duration, "walkers": walkers, "workers": 1, "rng": 0},
         )
-    return time.perf_counter() - began, found.walker_steps
+    return time.perf_counter() - began, found
 
 
 def helium():
     with tempfile.TemporaryDirectory() as os.environ["TDMC_CACHE"]:
         first_answers("32 helium atoms", "liquid(0.01, 64)")
         liquid(0.01, 64)
-        seconds, steps = liquid(1, 256)
-        print(f"  {steps / seconds / 1e6:.3g} million walker-steps a second")
+        seconds, found = liquid(4, 256)
+        print(f"  {found.walker_steps / seconds / 1e6:.3g} million walker-steps a second")
+        print(f"  {found.energy.value / 32:.3f} +- {found.energy.stderr / 32:.3f} K for each atom")
+        print(*found.warnings)
 
 
 if __name__ == "__main__":

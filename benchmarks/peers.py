@@ -17,12 +17,14 @@ from pathlib import Path
 
 import numpy as np
 from measure import compare, main, spread
+from peer_scripts.dhaka import BEST
 from peer_scripts.models import SEIR, Volatility
 from peer_scripts.serve import decode, encode
 from systems import SYSTEMS  # `measure` puts the tests on the path
 
 from tdmc import units
 from tdmc._cli.demos.lorenz import rmse, simulate
+from tdmc._statistics import mixing
 
 USER_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 ENVIRONMENTS = Path(os.environ.get("TDMC_PEERS") or USER_CACHE / "tdmc-peers").absolute()
@@ -138,13 +140,32 @@ def lorenz():
         filters("Lorenz filter", 10, "lorenz", truth, increments, walkers)
 
 
-def volatility(steps=500):
+def _returns(steps):
     rng, path = np.random.default_rng(0), [Volatility.MEAN]
     for normal in rng.standard_normal(steps):
         path.append(Volatility.move(path[-1], normal))
     truth = np.array(path[1:])
-    returns = np.exp(truth / 2) * rng.standard_normal(steps)
-    filters("Stochastic volatility", 3, "volatility", truth, returns, 100_000)
+    return truth, np.exp(truth / 2) * rng.standard_normal(steps)
+
+
+def volatility():
+    filters("Stochastic volatility", 3, "volatility", *_returns(500), 100_000)
+
+
+def particle_mcmc(rounds=3):
+    print("\nThe posterior of stochastic volatility: 200 rows, 100 walkers, 3 parameters")
+    job = {"job": "volatility_posterior", "data": _returns(200)[1], "walkers": 100}
+    contenders, rates = {name: contender(name) for name in ("tdmc", "particles")}, []
+    for run in contenders.values():
+        run(**job, draws=20)  # compiles
+    for name, run in [*contenders.items()] * rounds:
+        found = run(**job, draws=2000)
+        least = min(mixing(draws[None])[1] for draws in found["draws"])
+        rates.append(least / found["seconds"])
+        means = found["draws"].mean(axis=1).round(3)
+        print(f"  {name:<12}{least:.0f} effective samples in {found['seconds']:.1f} s; {means}")
+    ours, theirs = np.reshape(rates, (-1, 2)).T
+    print(f"  Effective samples a second, warm-up included: {spread(ours / theirs)} x particles'")
 
 
 def epidemic(title, job, **arguments):
@@ -159,6 +180,28 @@ def epidemic(title, job, **arguments):
 
 def cholera():
     epidemic("Dhaka cholera", "cholera", folder=contender("pypomp")("data_folder")["folder"])
+
+
+def cholera_fit(starts=3):
+    print("\nFive parameters of Dhaka cholera, from starts up to threefold off, with 1,000 walkers")
+    folder, best = contender("pypomp")("data_folder")["folder"], np.array([*BEST.values()])
+
+    def score(values):
+        return contender("tdmc")("cholera_score", folder=folder, values=values, walkers=10_000)
+
+    top = score(best)["answer"]
+    for start in best * 3 ** np.random.default_rng(0).uniform(-1, 1, (starts, len(best))):
+        print(f"  From {top - score(start)['answer']:.0f} below the published maximum")
+        for name in "tdmc", "pypomp":
+            found = contender(name)("cholera_fit", folder=folder, start=start, walkers=1000)
+            trace, moments = found["trace"], found["moments"]
+            looks = range(4, len(trace) + 4, 5)
+            close = (
+                k for k in np.minimum(looks, len(trace) - 1) if score(trace[k])["answer"] > top - 2
+            )
+            first = next((f"{moments[k]:.0f} s" for k in close), "never")
+            end = f"{top - score(trace[-1])['answer']:.1f} below after {moments[-1]:.0f} s"
+            print(f"    {name:<10}within 2: {first:<10}ends {end}", flush=True)
 
 
 def seir(weeks=520):
@@ -229,4 +272,4 @@ if __name__ == "__main__":
     else:
         print("This system cannot pin a process to a core, so JAX may use several.")
     with cleanup:
-        main([lorenz, volatility, cholera, seir, quantum, rare_event])
+        main([lorenz, volatility, cholera, seir, particle_mcmc, cholera_fit, quantum, rare_event])

@@ -17,9 +17,10 @@ def potential(x):
 
 def log_trial(x, params):
     r, apart = np.linalg.norm(x, axis=1), np.linalg.norm(x[FIRST] - x[SECOND], axis=1)
-    # Each orbital has the nucleus's cusp, and far out decays at a rate of its own.
-    soft = params["bend"] * r[:, None]
-    orbitals = np.exp(-r[:, None] * (CHARGE + params["decay"] * soft) / (1 + soft))
+    # Neither orbital spoils the nucleus's cusp, and far out each decays at a rate of its own.
+    decay, soft = params["decay"], params["bend"] * r[:, None]
+    inner = np.exp(-r * (CHARGE + decay[0] * soft[:, 0]) / (1 + soft[:, 0]))
+    orbitals = np.column_stack([inner, r**2 / (1 + soft[:, 1]) * np.exp(-decay[1] * r)])
     (up, first), (down, second) = np.linalg.slogdet(orbitals[:2]), np.linalg.slogdet(orbitals[2:])
     return up * down, first + second + np.sum(CUSPS * apart / (1 + params["range"] * apart))
 
@@ -29,5 +30,5 @@ if __name__ == "__main__":
     model = {"potential": potential, "start": START, "log_trial": log_trial, "rng": 0}
     best = tdmc.variational(**model, params=rough, free=list(rough))
     print(best)
-    found = tdmc.ground_state(**model, params=best.params, dt=[0.004, 0.012], duration=120)
+    found = tdmc.ground_state(**model, params=best.params, dt=[0.005, 0.015], duration=60)
     print(found)

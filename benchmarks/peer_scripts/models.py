@@ -1,5 +1,7 @@
 """The problems that the contenders share. This needs only NumPy, which every environment has."""
 
+from types import MappingProxyType
+
 import numpy as np
 
 
@@ -19,6 +21,7 @@ class Volatility:
     """The log-variance follows an autoregression, from its mean. These are particles' defaults."""
 
     MEAN, MEMORY, KICK = -1.02, 0.9702, 0.178
+    GUESS = MappingProxyType({"mean": -1.0, "memory": 0.9, "kick": 0.3})
 
     @classmethod
     def move(cls, x, normal):

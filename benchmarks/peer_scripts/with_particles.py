@@ -6,6 +6,7 @@ Its `StateSpaceModel` is shorter to write, but goes through scipy.stats and NumP
 import numpy as np
 import particles
 from models import Lorenz, Volatility, generator
+from particles import distributions, mcmc
 from particles.collectors import Moments
 from serve import installed, serve
 
@@ -56,5 +57,29 @@ def volatility(data, walkers):
     return filtered(VolatilityFilter(Volatility.MEAN, data), walkers)
 
 
+class FittedVolatility(VolatilityFilter):
+    def __init__(self, ssm, data):
+        super().__init__(Volatility.MEAN, data)
+        self.mean, self.memory, self.kick = (ssm[name] for name in Volatility.GUESS)
+
+    def M(self, t, xp):
+        kicks = self.kick * self.rng.standard_normal(len(xp))
+        return self.mean + self.memory * (xp - self.mean) + kicks
+
+
+def volatility_posterior(data, walkers, draws):
+    """A third of the chain is warm-up."""
+    laws = distributions.Normal(0, 2), distributions.Beta(9, 1), distributions.Gamma(2, 2)
+    prior = distributions.StructDist(dict(zip(Volatility.GUESS, laws, strict=True)))
+    guess = np.zeros(1, prior.dtype)
+    for name, value in Volatility.GUESS.items():
+        guess[name] = value
+    model = {"ssm_cls": dict, "fk_cls": FittedVolatility, "prior": prior, "data": data}
+    start = {"theta0": guess, "rw_cov": 0.01 * np.eye(3)}
+    sampler = mcmc.PMMH(niter=3 * draws // 2, Nx=walkers, **model, **start)
+    sampler.run()
+    return {"draws": [sampler.chain.theta[name][-draws:] for name in Volatility.GUESS]}
+
+
 if __name__ == "__main__":
-    serve(installed("particles", "numpy"), lorenz, volatility)
+    serve(installed("particles", "numpy"), lorenz, volatility, volatility_posterior)

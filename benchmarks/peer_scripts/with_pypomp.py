@@ -1,5 +1,6 @@
 """pypomp's particle filter, in its default single precision, with its own fast samplers."""
 
+import time
 from functools import cache
 from itertools import count
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pypomp
 from models import SEIR
+from pypomp.models.dacca import theta as published
 from pypomp.random import fast_binomial, fast_gamma, fast_poisson
 from serve import installed, serve
 
@@ -30,6 +32,21 @@ dhaka = cache(pypomp.models.dhaka)
 
 def cholera(folder, walkers):
     return filtered(dhaka(), walkers, 12_000)
+
+
+def cholera_fit(folder, start, walkers, rounds=60):
+    """IF2, with the usual steps and cooling. A first round compiles it, and is not timed."""
+    model, free = pypomp.models.dhaka(), ["gamma", "epsilon", "m", "sigma", "tau"]
+    theta = published | dict(zip(free, start.tolist(), strict=True))
+    steps = pypomp.RWSigma({name: 0.02 * (name in free) for name in theta}).geometric_cooling(0.5)
+    options = {"J": walkers, "rw_sd": steps, "key": jax.random.key(next(SEEDS))}
+    seconds = []
+    for count in 1, rounds:
+        began = time.perf_counter()
+        model.mif(M=count, theta=pypomp.PompParameters(theta), **options)
+        seconds.append(time.perf_counter() - began)
+    trace = model.traces()[free].to_numpy()[-rounds:]
+    return {"trace": trace, "moments": np.linspace(0, seconds[1], rounds + 1)[1:]}
 
 
 def rinit(theta_, key, covars=None, t0=None):
@@ -67,4 +84,4 @@ def seir(data, walkers):
 
 
 if __name__ == "__main__":
-    serve(installed("pypomp", "jax"), data_folder, cholera, seir)
+    serve(installed("pypomp", "jax"), data_folder, cholera, cholera_fit, seir)

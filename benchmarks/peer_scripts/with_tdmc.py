@@ -1,8 +1,11 @@
 """tdmc with its defaults, on one thread. Each call traces its model anew, and that is timed."""
 
 import sys
+import time
 import warnings
+from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import dhaka
 import numpy as np
@@ -59,8 +62,52 @@ def rare_event(given=False, rtol=0.02):
 
 
 def cholera(folder, walkers):
-    months = np.arange(1, 601) / 12
-    return filtered(*dhaka.problem(folder), observe=dhaka.observe, times=months, walkers=walkers)
+    options = {"observe": dhaka.observe, "times": dhaka.MONTHS, "walkers": walkers}
+    return filtered(*dhaka.problem(folder), **options)
+
+
+@cache
+def _cholera_likelihood(folder, walkers):
+    options = {"observe": dhaka.observe, "times": dhaka.MONTHS, "walkers": walkers}
+    return tdmc.Likelihood(*dhaka.problem(folder), **options, params=dhaka.BEST)
+
+
+def cholera_score(folder, values, walkers):
+    params = dict(zip(dhaka.BEST, values, strict=True))
+    return {"answer": _cholera_likelihood(folder, walkers)(params, rng=0)}
+
+
+def cholera_fit(folder, start, walkers):
+    """The centre of each round of the climb and then the maximum, and when each was reached."""
+    from cmaes import CMA
+
+    began, moments, tell = time.perf_counter(), [], CMA.tell
+
+    def timed(*args):
+        moments.append(time.perf_counter() - began)
+        tell(*args)
+
+    likelihood = _cholera_likelihood(folder, walkers)
+    options = {"starts": [dict(zip(dhaka.BEST, start, strict=True))], "profiles": False, "rng": 0}
+    with patch.object(CMA, "tell", timed):
+        best = tdmc.fit(likelihood, dict.fromkeys(dhaka.BEST, (0, None)), **options, **OPTIONS)
+    trace = [*best.traces[0][:, 1:], list(best.params.values())]
+    return {"trace": np.array(trace), "moments": [*moments, time.perf_counter() - began]}
+
+
+def volatility_posterior(data, walkers, draws):
+    def step(x, rng, params):
+        pull = params["memory"] * (x - params["mean"])
+        return params["mean"] + pull + params["kick"] * rng.normal()
+
+    def observe(x, y):
+        return Volatility.log_likelihood(x, y)
+
+    options = {"observe": observe, "params": Volatility.GUESS, "walkers": walkers}
+    likelihood = tdmc.Likelihood(tdmc.Markov(step), Volatility.MEAN, data, **options)
+    priors = {"mean": stats.norm(0, 2), "memory": stats.beta(9, 1), "kick": stats.gamma(2, 0, 0.5)}
+    drawn = tdmc.posterior(likelihood, priors, draws=draws, chains=1, **OPTIONS)
+    return {"draws": [drawn.samples[name][0] for name in Volatility.GUESS]}
 
 
 def seir(data, walkers):
@@ -85,5 +132,8 @@ if __name__ == "__main__":
         quantum,
         rare_event,
         cholera,
+        cholera_score,
+        cholera_fit,
+        volatility_posterior,
         seir,
     )

@@ -90,11 +90,13 @@ def assimilate(
     )
     options = Options(max_population, rng, workers, executor, checkpoint, progress)
     rows = request.rows(observations, times, inputs)
-    return solve(request, rows, row_labels(observations, times), paths, options)
-
-
-def solve(request: Request, rows: Rows, index: Any, paths: int, options: Options) -> Filtered:
     problem = Filtering(request, request.observation, rows.shape, rows.input_shape)
+    return solve(problem, request, rows, row_labels(observations, times), paths, options)
+
+
+def solve(
+    problem: Filtering, request: Request, rows: Rows, index: Any, paths: int, options: Options
+) -> Filtered:
     online = Filter.__new__(Filter)._take(request, options)
     run, times, t0 = online._run, rows.times, online.time
     if doubt := rows.late_start(t0):

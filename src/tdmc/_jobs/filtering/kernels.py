@@ -70,10 +70,16 @@ class Filtering(Problem):
         self.compile()
         dynamics = self.model.dynamics
         window = dynamics._keeps_time * (JUMPING_TOGETHER if self.native else 2**40)
-        cleared = STATE + np.array(self.counters, int), np.array(self.integrals, int)
-        timing = clock_row(self.model), dynamics.dt, window
         return Layout(
-            self.tracked, *cleared, self.history, self.slots, *timing, bool(self.summaries)
+            self.tracked,
+            STATE + np.array(self.counters, int),
+            np.array(self.integrals, int),
+            self.history,
+            self.slots,
+            clock_row(self.model),
+            dynamics.dt,
+            window,
+            bool(self.summaries),
         )
 
     def shared(self, rows: Rows, now: float, part: slice) -> Array:

@@ -98,9 +98,8 @@ class _Normal(Observation):
 
     def _shape(self, walker: Walker) -> Shape:
         state = walker.state
-        return np.shape(
-            state.x if self._of is None else walker.recording.call(self._of, state, None)
-        )
+        seen = state.x if self._of is None else walker.recording.call(self._of, state, None)
+        return tuple(np.shape(seen))
 
     def _expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
         values = state.x if self._of is None else recording.call(self._of, state, None)

@@ -50,7 +50,8 @@ class Particles:
     def resume(cls, problem: Filtering, state: Entry) -> "Particles":
         found = cls(problem, Population.resume(problem, state), state["times"])
         found.log_likelihood = float(state["log_likelihood"])
-        found.ancestors = tuple(state.get("ancestors", found.ancestors))
+        first, second = state.get("ancestors", found.ancestors)
+        found.ancestors = first, second
         return found
 
     def state(self) -> Entry:
@@ -184,7 +185,7 @@ class Particles:
     ) -> None:
         """Take in the rows that `shared` describes. `share` spreads a kernel over threads."""
         problem, population = self.problem, self.population
-        kernels = problem.kernels(shared[:, loop.LAST_STEP].any())
+        kernels = problem.kernels(bool(shared[:, loop.LAST_STEP].any()))
         called = tuple(share(k) if share and k.native else k for k in kernels)
         place, guide, end = np.zeros(3, np.int64), NO_GUIDE, len(shared)
         pace, done = Pace(max(len(shared), 16, 200_000 // population.control.target)), 0.0

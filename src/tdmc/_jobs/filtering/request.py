@@ -59,7 +59,7 @@ class Request:
         found = {"t0": self.clock.t0, "walkers": self.walkers, "lag": self.lag}
         found |= {"quantiles": self.levels.tolist(), **self.observation._settings()}
         more = {"counters": self.counters, "observables": list(self.observables)}
-        more |= {"guided": self.guided, "jitter": self.jitter}  # type: ignore[dict-item]
+        more |= {"guided": self.guided, "jitter": self.jitter}
         return found | {name: value for name, value in more.items() if value}
 
     def _component(self, counter: Any) -> int:

@@ -103,9 +103,9 @@ class Likelihood:
     def filter(self, params: Params = None, *, paths: int = 0, rng: Seed = None) -> Filtered:
         """The whole of one run of the filter, with its states and its warnings."""
         request, data = self._problem.request, self._data
-        options = {"guided": request.guided, "jitter": request.jitter, "walkers": self.walkers}
-        options |= self._options(params) | {"branching": request.branching, "paths": paths}
-        return assimilate(request.model.dynamics, self._problem.start, data, **options, rng=rng)  # type: ignore[arg-type]
+        options = self._options(params) | {"branching": request.branching, "paths": paths}
+        options |= {"guided": request.guided, "jitter": request.jitter, "walkers": self.walkers}
+        return assimilate(request.model.dynamics, self._problem.start, data, **options, rng=rng)
 
     def simulate(self, params: Params = None, *, paths: int = 1, rng: Seed = None) -> Simulation:
         """Paths of the model at the data's times, and observations where they can be drawn."""
@@ -118,13 +118,13 @@ class Likelihood:
 
     def _options(self, params: Params) -> dict[str, Any]:
         request, times = self._problem.request, self._labels
-        own = {"counters": request.counters, "names": request.names or None}
+        own: dict[str, Any] = {"counters": request.counters, "names": request.names or None}
         own |= {"times": self._problem.data.times if times is None else times}
         return self._given | own | {"params": self._values(params)}
 
     def _values(self, params: Params) -> dict[str, Any] | None:
         found = self._changed(params) or self._problem.model.parameters
-        return found and {name: plain(value) for name, value in found.values.items()}
+        return {name: plain(value) for name, value in found.values.items()} if found else None
 
     def _changed(self, params: Params) -> Parameters | None:
         known = self._problem.model.parameters

@@ -73,7 +73,7 @@ class Posterior(Result):
         """As ArviZ lays them out."""
 
         def group(arrays: Mapping[str, Array]) -> dict[str, Variable]:
-            found = {}
+            found: dict[str, Variable] = {}
             for name, values in arrays.items():
                 dims = "chain", "draw", *(f"{name}_dim_{k}" for k in range(values.ndim - 2))
                 found |= {
@@ -104,8 +104,8 @@ class Posterior(Result):
         return {
             name + f"[{', '.join(map(str, at))}]" * bool(at): (
                 draws[:, :, *at],
-                np.asarray(self.r_hat[name])[at],
-                np.asarray(self.effective_size[name])[at],
+                float(np.asarray(self.r_hat[name])[at]),
+                float(np.asarray(self.effective_size[name])[at]),
             )
             for name, draws in self.samples.items()
             for at in np.ndindex(draws.shape[2:])

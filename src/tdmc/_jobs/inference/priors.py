@@ -66,4 +66,4 @@ def _support(name: str, law: Any) -> tuple[Any, Any]:
             f"The prior of {name} must be a continuous distribution with its numbers filled in, "
             f"such as scipy.stats.lognorm(1), not {law!r}."
         )
-    return ends  # type: ignore[no-any-return]
+    return ends

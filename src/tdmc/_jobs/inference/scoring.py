@@ -31,7 +31,7 @@ class Scoring(Filtering):
 
     def build(self) -> None:
         super().build()
-        self.kernels(self._shared[:, LAST_STEP].any())
+        self.kernels(bool(self._shared[:, LAST_STEP].any()))
         if self.guided:
             _ = self.mean_step_kernel, self.sensor_kernel
 

@@ -149,7 +149,7 @@ def _free_to_move(replica: Replica) -> bool:
     if not problem.model.shape or problem.model.shape[0] < 2:
         return False
     pair = np.array([x, x + 0.1 * np.ptp(x)])
-    found = attempt(lambda: problem.evaluator(problem.bare_potential)(pair)[:, 0])
+    found = attempt(lambda: problem.potentials(pair))
     return isinstance(found, np.ndarray) and math.isclose(found[0], found[1], rel_tol=1e-5)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -157,13 +157,19 @@ class Diffusion(Problem):
     ) -> Callable[[Array], Array]:
         """A line of `numbers` for each of any states, which are flattened."""
         readout = Readout(self, lambda walker: numbers(walker.recording, walker.state))
+        return partial(self._evaluate, readout)
 
-        def evaluate(states: Array) -> Array:
-            block = new_block(len(states), self.rows)
-            write(block, slice(STATE, STATE + self.model.size), states)
-            return readout(block, len(states))
+    def _evaluate(self, readout: Readout, states: Array) -> Array:
+        block = new_block(len(states), self.rows)
+        write(block, slice(STATE, STATE + self.model.size), states)
+        return readout(block, len(states))
 
-        return evaluate
+    @cached_property
+    def _potentials(self) -> Readout:
+        return Readout(self, lambda walker: self.bare_potential(walker.recording, walker.state))
+
+    def potentials(self, states: Array) -> Array:
+        return self._evaluate(self._potentials, states)[:, 0]
 
     def bare_potential(self, recording: Recording, state: State) -> list[Value]:
         return [recording.call(self.potential, state)]

@@ -64,7 +64,10 @@ def combine(runs: Sequence[GroundState], doubt: Doubt) -> GroundState:
     ) -> list[Fit]:
         table = np.array([np.broadcast_arrays(e.value, e.stderr, e._freedom) for e in estimates])
         by_component = table.reshape(len(runs), 3, -1).T[..., :count]
-        return [fit_powers(steps[:count], *columns, powers) for columns in by_component]
+        return [
+            fit_powers(steps[:count], values, errors, freedoms, powers)
+            for values, errors, freedoms in by_component
+        ]
 
     def at_zero(estimates: Sequence[Estimate]) -> Estimate:
         found, shape = fits(estimates, powers), np.shape(estimates[0].value)

@@ -143,8 +143,10 @@ def _moments(problem: Sampling, block: Array, count: int) -> Array:
         nudges = np.diag(
             1e-4 * np.maximum(np.abs(problem.model.parameters.line[problem.places]), 0.01)
         )
-        ends = [[problem.shifted(sign * n).levels_at(states) for n in nudges] for sign in (1, -1)]
-        logs, slopes = np.subtract(*ends).T / (2 * nudges.diagonal())
+        up, down = np.array(
+            [[problem.shifted(sign * n).levels_at(states) for n in nudges] for sign in (1, -1)]
+        )
+        logs, slopes = (up - down).T / (2 * nudges.diagonal())
     return linear_method.moments(problem.levels(block, count)[:, 1], logs, slopes)
 
 
@@ -160,12 +162,13 @@ def _walk(
     problem = problem if parameters is None else problem.with_parameters(parameters)
     block, count, shared = problem.primed(states, key, dt), len(states), step_numbers(dt)
     level = np.median(problem.levels(block, count)[:, 1])
-    block[:, problem.sums], block[:, problem.limited], measured, accepted = 0.0, level, 0.0, 0.0
+    block[:, problem.sums], block[:, problem.limited] = 0.0, level
+    measured, accepted = np.zeros(()), 0.0
     for _ in range(frames):
         for _ in range(STRIDE):
             problem.step_kernel.run(block, count, shared)
         accepted += read(block, [problem.acceptance], count).mean() / frames
-        measured += measure(problem, block, count) if measure else 0.0
+        measured = measured + (measure(problem, block, count) if measure else 0.0)
         report(1 / GROUPS, 0)
     first, second = read(block, problem.sums, count).T / (frames * STRIDE)
     return number, {
@@ -244,7 +247,7 @@ class Ensemble:
         return sums[::2].sum(axis=0), sums[1::2].sum(axis=0)
 
     def improve(self, method: linear_method.LinearMethod) -> bool:
-        """Take the boldest change that the walkers can vouch for. Whether it was more than noise."""
+        """Take the boldest change that the walkers vouch for. Whether it was more than noise."""
         assert self.problem.model.parameters is not None
         states, now = self.states, self.problem.levels_at(self.states)
         # A denominator that has turned negative puts a pole where no walker has yet been.

@@ -46,9 +46,8 @@ class Ancestry:
 
     def is_ripe(self, weights: Array, step: int) -> bool:
         shares = np.bincount(self.origins, weights)
-        return step >= 1.25 * self.since or 1 / (shares @ shares) < FEWEST_ANCESTORS * len(
-            self.states
-        )
+        ancestors = 1 / float(shares @ shares)
+        return step >= 1.25 * self.since or ancestors < FEWEST_ANCESTORS * len(self.states)
 
     def renewed(self, weights: Array, states: Array, step: int) -> "Ancestry":
         batches = np.concatenate([self.batches, self._batch(weights)])

@@ -121,7 +121,7 @@ def _round(run: Run, pilot: Replica, step: float) -> None:
 
 def _settle(run: Run, pilot: Replica, dt: float | None) -> None:
     """Run until nothing changes. Without `dt`, lengthen a tiny step as the walkers spread."""
-    step, wanted, rounds = float(pilot.shared[DT]), list[tuple[float, float]](), 0
+    step, wanted, rounds = float(pilot.shared[DT]), list[tuple[float, float]](), 0.0
     while rounds < MOST_ROUNDS:
         _round(run, pilot, step)
         sliding = _slides(pilot, 2 * ROUND)
@@ -142,9 +142,9 @@ def _settle(run: Run, pilot: Replica, dt: float | None) -> None:
 def _find(run: Run, problem: Diffusion, dt: float | None, duration: float | None) -> dict[str, Any]:
     pilot, pocket = _begin(run, problem, dt) if dt else _begin_gently(run, problem), 0.0
     _settle(run, pilot, dt)
-    if isinstance(problem, GuidedDiffusion):
+    if isinstance(guided := problem, GuidedDiffusion):
         found = attempt(
-            lambda: walls.jump_at_a_node(problem, pilot.sample(WALKERS), run.key(PILOT, 1))
+            lambda: walls.jump_at_a_node(guided, pilot.sample(WALKERS), run.key(PILOT, 1))
         )
         if pocket := 0.0 if isinstance(found, Exception) else found:
             problem = _walled(problem, pocket)

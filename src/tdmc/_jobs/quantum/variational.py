@@ -102,15 +102,13 @@ def variational(
             _minimise(run, ensemble, so_far)
         means, variance = _average(run, ensemble, so_far, steps)
         smoothness.doubt_a_kink(ensemble.problem, ensemble.states[:1024], run.doubt)
-        error, parameters = (
-            means.std(ddof=1) / math.sqrt(len(means)),
-            ensemble.problem.model.parameters,
-        )
+        error = means.std(ddof=1) / math.sqrt(len(means))
+        final = ensemble.problem.model.parameters
         cost: dict[str, Any] = {"walker_steps": run.walker_steps, "warnings": run.warnings}
         result = Variational(
             energy=Estimate(value=float(means.mean()), stderr=float(error), **cost),
             variance=variance,
-            params=parameters and {name: plain(value) for name, value in parameters.values.items()},
+            params={name: plain(value) for name, value in final.values.items()} if final else None,
             trace=np.array([*so_far["trace"], [means.mean(), error, variance]]),
             **cost,
         )

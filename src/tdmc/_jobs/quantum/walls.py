@@ -45,7 +45,7 @@ class WalledDiffusion(Diffusion):
 
     def __init__(self, plain: Diffusion, pocket: tuple[Trial, float] | None) -> None:
         model, self.pocket = plain.model, pocket
-        params = model.parameters and model.parameters.values
+        params = model.parameters.values if model.parameters else None
         start = model.example if model.start is None else model.start.function
         super().__init__(
             plain.given_potential, start, plain.given_masses, None, plain.branching, params
@@ -135,13 +135,13 @@ class Bumps(NamedTuple):
 
 
 def bumps(problem: Diffusion, states: Array, dt: float, key: Array) -> Bumps:
-    rng, potential = np.random.default_rng(key), problem.evaluator(problem.bare_potential)
+    rng, potential = np.random.default_rng(key), problem.potentials
     starts = states[rng.integers(len(states), size=min(8 * len(states), 4096))]
     kicks = rng.standard_normal(starts.shape) * np.sqrt(dt / np.ravel(problem.masses))
     try:
-        energies = potential(starts + kicks)[:, 0]
+        energies = potential(starts + kicks)
         hit = (energies - energies.min()) * dt > 20
-        further = potential((starts + 2 * kicks)[hit])[:, 0] if hit.any() else np.full(1, np.inf)
+        further = potential((starts + 2 * kicks)[hit]) if hit.any() else np.full(1, np.inf)
     except Exception:
         return Bumps(starts[:0], 0.0, 0.0)  # if walkers can get there, the run will say so
     return Bumps(
@@ -153,7 +153,9 @@ def knows_its_walls(problem: Diffusion, found: Bumps, dt: float) -> bool:
     """Whether they are thick beside a step, and a comparison accounts for nearly every bump."""
     if not isinstance(problem, WalledDiffusion) or found.leaps > 0.2:
         return False
-    return not found.share or np.mean(problem.nearest_wall(dt)(found.starts) < 25 * dt) > 0.97
+    if not found.share:
+        return True
+    return bool(np.mean(problem.nearest_wall(dt)(found.starts) < 25 * dt) > 0.97)
 
 
 def jump_at_a_node(problem: GuidedDiffusion, states: Array, key: Array) -> float:
