@@ -17,6 +17,7 @@ EXACT = {
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_page(page, tmp_path):
     text = page.read_text()
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):

@@ -41,9 +41,9 @@ def cholera_fit(folder, start, walkers, rounds=60):
     steps = pypomp.RWSigma({name: 0.02 * (name in free) for name in theta}).geometric_cooling(0.5)
     options = {"J": walkers, "rw_sd": steps, "key": jax.random.key(next(SEEDS))}
     seconds = []
-    for count in 1, rounds:
+    for length in 1, rounds:
         began = time.perf_counter()
-        model.mif(M=count, theta=pypomp.PompParameters(theta), **options)
+        model.mif(M=length, theta=pypomp.PompParameters(theta), **options)
         seconds.append(time.perf_counter() - began)
     trace = model.traces()[free].to_numpy()[-rounds:]
     return {"trace": trace, "moments": np.linspace(0, seconds[1], rounds + 1)[1:]}

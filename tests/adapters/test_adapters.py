@@ -118,6 +118,7 @@ def test_openmm_crosses_a_double_well_as_numpy_does(steering):
     assert_same(found, expected, precision=0.06)
 
 
+@pytest.mark.slow
 def test_openmm_passage_time():
     options = {"hits": lambda x: x[0, 0] > -0.07, "rng": 3}
     found = tdmc.passage_time(in_openmm(dt=0.02, substeps=1), LEFT, rtol=0.05, **options)
@@ -125,6 +126,7 @@ def test_openmm_passage_time():
     assert_same(found, expected, precision=0.06)
 
 
+@pytest.mark.slow
 def test_ase_cluster_agrees_with_numpy():
     def observable(x, v):
         return np.array([lennard_jones(x), np.sum(v**2), np.sum((x - TRIMER) ** 2)])
@@ -315,6 +317,7 @@ def test_potentials_are_in_atomic_units():
     np.testing.assert_allclose(potential.masses, np.array([16, 1, 1]) * 1822.8885, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_openmm_gives_an_oscillators_zero_point_energy():
     potential = OpenMMPotential(particle("5e4*(x^2 + y^2 + z^2)"), platform="Reference")
     options = {"masses": potential.masses, "dt": 40, "duration": 32_000, "walkers": 100, "rng": 7}

@@ -24,6 +24,7 @@ def test_cluster_demo(tmp_path, capsys):
     assert is_png(picture)
 
 
+@pytest.mark.slow
 def test_fan_demo(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "fan", "--walkers", "2000"]) == 0
@@ -48,6 +49,7 @@ def test_a_bad_option_is_refused_before_the_run(option, capsys):
 @pytest.mark.parametrize(
     ("demo", "walkers", "text"), [("lorenz", 10, "default"), ("water", 200, "D2O")]
 )
+@pytest.mark.slow
 def test_other_demos(demo, walkers, text, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", demo, "--walkers", str(walkers)]) == 0

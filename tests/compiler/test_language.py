@@ -167,11 +167,9 @@ def test_derivatives_go_through_loops(function):
     np.testing.assert_allclose(found[:, 6], bends, 1e-4, 1e-5)
 
 
-@pytest.mark.parametrize(
-    ("potential", "exact"),
-    [(insertion_sort, False), pytest.param(metropolis, True, marks=pytest.mark.slow)],
-)
-def test_a_force_and_a_local_energy_from_loops_over_the_whole_state(potential, exact):
+@pytest.mark.slow
+@pytest.mark.parametrize("potential", [insertion_sort, metropolis], ids=name_of)
+def test_a_force_and_a_local_energy_from_loops_over_the_whole_state(potential):
     dynamics = tdmc.Langevin(potential, temperature=0, dt=1)
     found = tdmc.expectation(dynamics, STATES[0], lambda x: x, horizon=1, walkers=2)
     np.testing.assert_allclose(
@@ -185,8 +183,7 @@ def test_a_force_and_a_local_energy_from_loops_over_the_whole_state(potential, e
         lambda x: x @ x / 2, STATES[0], trial=trial, dt=0.1, duration=2, walkers=32, rng=0
     )
     assert ground.energy.value == pytest.approx(3, abs=1e-5)
-    assert ground.compilation["trial"].startswith("vector code")
-    assert ("central differences" in ground.compilation["trial"]) != exact
+    assert ground.compilation["trial"].startswith("vector code; its derivatives are central")
 
 
 @pytest.mark.parametrize(

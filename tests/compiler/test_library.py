@@ -338,7 +338,9 @@ def test_a_line_has_the_right_derivatives(name):
 
 SMALL_MATRICES = {
     "slogdet": lambda x: np.linalg.slogdet(skewed(x, 5))[1] + np.linalg.det(skewed(x, 4)),
-    "eigenvalues": lambda x: np.linalg.eigvalsh(matrix(x)) + np.linalg.eigh(matrix(x))[1][0] ** 2,
+    "eigenvalues": lambda x: (
+        np.linalg.eigvalsh(matrix(x)[:2, :2]) + np.linalg.eigh(matrix(x)[1:, 1:])[1][0] ** 2
+    ),
 }
 
 

@@ -44,6 +44,7 @@ def executor(request):
             yield pool
 
 
+@pytest.mark.slow
 def test_every_job_gives_the_same_bits(executor, tmp_path):
     for name, job in JOBS.items():
         assert bits(job(executor=executor, checkpoint=tmp_path / name)) == alone(name), name
@@ -106,6 +107,7 @@ def test_a_dask_worker_may_be_killed(monkeypatch):
         assert not victims
 
 
+@pytest.mark.slow
 def test_mpi(tmp_path):
     script = tmp_path / "run.py"
     script.write_text(

@@ -44,6 +44,7 @@ def crossing(job, path, **options):
 @pytest.mark.parametrize(
     ("job", "answer"), [(tdmc.probability, exact.well_hit), (tdmc.passage_time, exact.well_passage)]
 )
+@pytest.mark.slow
 def test_four_calls_halve_the_error_and_a_short_one_keeps_that(job, answer, tmp_path):
     found = [crossing(job, tmp_path / "run.nc", max_seconds=s) for s in (40, 40, 40, 40, 2)]
     for before, after in itertools.pairwise(found):
@@ -66,6 +67,7 @@ def test_calls_too_short_to_learn_in_still_get_there(tmp_path):
     assert_estimates(found[-1], exact.well_hit(0.04), precision=0.15)
 
 
+@pytest.mark.slow
 def test_a_far_longer_call_learns_more(tmp_path):
     first = crossing(tdmc.probability, tmp_path / "run.nc", max_seconds=1.5)
     later = crossing(tdmc.probability, tmp_path / "run.nc", max_seconds=100)

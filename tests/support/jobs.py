@@ -66,7 +66,7 @@ def ground_state(scale=1, **options):
 
 
 def simulate(scale=1, **options):
-    options = {"observe": tdmc.Gaussian(0.4), "paths": int(60_000 * scale), "rng": 0} | options
+    options = {"observe": tdmc.Gaussian(0.4), "paths": int(100_000 * scale), "rng": 0} | options
     return tdmc.simulate(well(), -1, times=[0.5, 1], **options)
 
 

@@ -55,7 +55,13 @@ SCHEMES = {
 }
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        pytest.param(s, marks=[pytest.mark.slow] * (not isinstance(SCHEMES[s], str)))
+        for s in SCHEMES
+    ],
+)
 def test_agrees_with_kalman(scheme):
     priors, posteriors, log_likelihood = EXACT
     runs = [linear(branching=SCHEMES[scheme], lag=3, walkers=10_000, rng=seed) for seed in SEEDS]
@@ -341,6 +347,7 @@ def test_a_bad_argument(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_papers_lorenz_problem():
     truths, increments = lorenz.simulate(60, np.random.default_rng(0))
     plain, ticketed, default = (

@@ -42,6 +42,7 @@ def test_the_growth_energy_at_one_step_and_its_extrapolation():
     assert "extrapolated from dt = 0.2, 0.5, 0.8" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_wall_that_cannot_be_read_extrapolates_in_the_root_of_the_step():
     def box(x):
         return np.where(np.floor(x) == 0, 0, np.inf)
@@ -73,6 +74,7 @@ def test_a_long_run_keeps_few_frames_and_they_stand_for_all():
     assert np.count_nonzero(counts) == 4096 + 4 * 2048
 
 
+@pytest.mark.slow
 def test_a_poor_trial_function_changes_only_the_mixed_average():
     problem, _ = SYSTEMS["hydrogen"]
     found = tdmc.ground_state(**problem, observables={"r": norm}, dt=0.02, duration=1000, rng=0)
@@ -80,6 +82,7 @@ def test_a_poor_trial_function_changes_only_the_mixed_average():
     assert found.mixed_observables["r"].value > 1.55
 
 
+@pytest.mark.slow
 def test_hydrogen_without_a_trial_function():
     found = tdmc.ground_state(
         lambda x: -1 / norm(x), [0, 0, 0], observables={"r": norm}, dt=0.01, duration=1000, rng=0
@@ -96,6 +99,7 @@ def test_the_bond_length_of_water():
     assert_estimates(found.observables["bond"], 0.95822, precision=0.0003)
 
 
+@pytest.mark.slow
 def test_a_node_gives_the_first_excited_state():
     found = oscillator(trial=lambda x: x * np.exp(-0.4 * x * x), dt=[0.01, 0.03, 0.06])
     assert_estimates(found.energy, 1.5, precision=0.001)
@@ -107,6 +111,7 @@ def test_an_exact_trial_function_has_no_variance():
     assert found.energy.stderr < 1e-14
 
 
+@pytest.mark.slow
 def test_batched_and_untraceable_functions_follow_the_same_walkers():
     def run(potential, trial):
         options = {"dt": 0.05, "duration": 100, "walkers": 50, "rng": 0}
@@ -147,6 +152,7 @@ def test_the_bias_of_100_walkers_is_there_and_is_removed(branching, uncorrected)
     ("walkers", "dt", "duration", "biased", "its_error"),
     [(100, 0.01, 3000, 1.651, 0.004), (1000, 0.001, 300, 1.639, 0.003)],
 )
+@pytest.mark.slow
 def test_tickets_under_hard_feedback_are_biased_and_warn(walkers, dt, duration, biased, its_error):
     with pytest.warns(tdmc.AccuracyWarning, match="Tickets are biased"):
         found = small_population(tdmc.Branching(every=1), walkers, dt, duration).uncorrected_energy

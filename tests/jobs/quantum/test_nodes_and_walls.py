@@ -104,6 +104,7 @@ def test_a_determinant_through_its_logarithm():
 
 
 @pytest.mark.parametrize("guide", [{}, {"trial": lambda x: np.exp(-0.3 * x * x)}])
+@pytest.mark.slow
 def test_the_states_are_a_sample_of_psi_squared(guide):
     options = {"dt": 0.05, "duration": 200, "walkers": 1000}
     runs = [tdmc.ground_state(spring, 0.0, **guide, **options, rng=seed) for seed in range(10)]

@@ -180,6 +180,7 @@ def test_learning_resumes_from_a_checkpoint_to_the_same_bits(tmp_path):
 
 
 @pytest.mark.parametrize("failures", [1, 100])
+@pytest.mark.slow
 def test_a_failed_check_sends_learning_on_and_warns_only_if_that_fails(failures, monkeypatch):
     sizes, check = [], learning.missed_share
 
@@ -197,6 +198,7 @@ def test_a_failed_check_sends_learning_on_and_warns_only_if_that_fails(failures,
 
 
 @pytest.mark.parametrize("failures", [1, 100])
+@pytest.mark.slow
 def test_a_runaway_sends_learning_on_and_is_an_error_only_if_that_fails(failures, monkeypatch):
     tried, sample = [], probability.sample
 

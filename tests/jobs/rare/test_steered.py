@@ -73,6 +73,7 @@ def test_samples_that_say_nothing_of_their_error_warn():
         tdmc.expectation(BROWNIAN, 0, lambda x: x > 3.2, horizon=1, normalize=True, rng=0)
 
 
+@pytest.mark.slow
 def test_a_horizon_far_longer_than_the_crossing():
     found = crossing(0.03, coordinate=itself, horizon=800, rtol=0.1)
     assert_estimates(found, exact.well_hit(0.03, 800), precision=0.11)

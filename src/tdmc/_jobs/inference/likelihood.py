@@ -103,8 +103,9 @@ class Likelihood:
     def filter(self, params: Params = None, *, paths: int = 0, rng: Seed = None) -> Filtered:
         """The whole of one run of the filter, with its states and its warnings."""
         request, data = self._problem.request, self._data
-        options = self._options(params) | {"branching": request.branching, "paths": paths}
-        options |= {"guided": request.guided, "jitter": request.jitter, "walkers": self.walkers}
+        options = self._options(params)
+        options.update(branching=request.branching, paths=paths, walkers=self.walkers)
+        options.update(guided=request.guided, jitter=request.jitter)
         return assimilate(request.model.dynamics, self._problem.start, data, **options, rng=rng)
 
     def simulate(self, params: Params = None, *, paths: int = 1, rng: Seed = None) -> Simulation:
