@@ -25,7 +25,7 @@ WINDOW_BYTES = 24_000  # so that the moving walkers stay in the first-level cach
 PYTHON_WINDOW = 2048  # so that a call to Python has enough walkers to pay for itself
 
 # The places in `tally`, which is how the loop picks up where it left off.
-COUNT, LOW, HIGH, FINISHED, STEPS, BIRTHS, CULPRIT = range(7)
+COUNT, LOW, HIGH, FINISHED, STEPS, BIRTHS, CULPRIT, PHASE = range(8)
 PAUSED, DONE, NO_ROOM, FINISHED_FULL, INVALID = range(5)
 
 
@@ -47,23 +47,29 @@ def _meet_fates(block: Array, lists: Array, finished: Array, born: Array, tally:
         tile, lane = at(lists[0, k])
         born[np.uint64(block[tile, FAMILY, lane])] += block[tile, FATE, lane] - 1
     tally[COUNT] = reproduce(block, tally[COUNT], lists, parents, leavers)
-    tally[LOW] = tally[HIGH] = 0
+    tally[HIGH] = tally[LOW] = tally[LOW] if tally[PHASE] else 0
     return PAUSED if tally[COUNT] else DONE
 
 
 @compiled
-def _walk(kernel: Any, arrays: Any, shared: Array, window: int, rounds: int) -> int:
-    """Meet the last fates, move the top of the stack, and repeat."""
+def _walk(
+    step: Any, coast: Any, arrays: Any, shared: Array, window: int, stride: int, rounds: int
+) -> int:
+    """Meet the last fates, move the top of the stack, and repeat.
+
+    The same walkers take all the moves of a stride. They `coast` but for the last, so none is born.
+    """
     block, lists, finished, born, tally = arrays
     for _ in range(rounds):
         status = _meet_fates(block, lists, finished, born, tally)
         if status != PAUSED:
             return status
-        count = int(tally[COUNT])
-        high = count if count < window + TILE else count - count % TILE
-        low = 0 if count < window + TILE else high - window
-        tally[LOW], tally[HIGH] = low, high
-        tally[CULPRIT] = call(kernel, block, low, high, shared)
+        count, low = int(tally[COUNT]), int(tally[LOW])
+        if tally[PHASE] == 0 or low == count:
+            tally[PHASE], low = 0, max(count - count % TILE - window, 0)
+        high = count - count % TILE if low and stride == 1 else count
+        tally[LOW], tally[HIGH], tally[PHASE] = low, high, (tally[PHASE] + 1) % stride
+        tally[CULPRIT] = call(coast if tally[PHASE] else step, block, low, high, shared)
         if tally[CULPRIT] >= 0:
             return INVALID
         tally[STEPS] += high - low
@@ -115,7 +121,7 @@ class Stack:
         self.lists = new_lists(surveyed)
         self.finished = new_block(surveyed + 2 * window, problem.rows)
         self.born = np.zeros(count)  # by family
-        self.tally = np.zeros(7, dtype=np.int64)
+        self.tally = np.zeros(8, dtype=np.int64)
         self.tally[COUNT] = self.tally[HIGH] = count
 
     @property
@@ -128,8 +134,12 @@ class Stack:
 
     def walk(self, rounds: int) -> int:
         arrays = self.block, self.lists, self.finished, self.born, self.tally
-        kernels = (self.problem.step_kernel,)
-        return self._handle(drive(_walk, kernels, arrays, NOTHING_SHARED, self.window, rounds))
+        kernels, stride = (
+            (self.problem.kernel_of(0), self.problem.kernel_of(1)),
+            self.problem.stride,
+        )
+        status = drive(_walk, kernels, arrays, NOTHING_SHARED, self.window, stride, rounds)
+        return self._handle(status)
 
     def settle(self) -> None:
         """Meet the pending fates, and move no one. The finished must have room."""
@@ -150,7 +160,7 @@ class Stack:
 
     def _handle(self, status: int) -> int:
         if status == INVALID:
-            raise self.problem.step_kernel.explain(self.block, self.tally[CULPRIT])
+            raise self.problem.kernel_of(self.tally[PHASE]).explain(self.block, self.tally[CULPRIT])
         wanted = self.count + int(self.tally[BIRTHS])
         crowded = status == NO_ROOM and wanted > len(self.born) + self.limit
         prolific = self.problem.may_run_away and self.born.max() > BIRTHS_PER_WALKER * self.limit

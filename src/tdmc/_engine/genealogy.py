@@ -27,7 +27,7 @@ class _Generation:
 
 
 def _generations(problem: Problem, key: Array, family: int, limit: int) -> Iterator[_Generation]:
-    block, count = problem.begin(1, key, family), 1
+    block, count, step = problem.begin(1, key, family), 1, 0
     origin = read(block, [IMPORTANCE], 1)[0]
     while count:
         fates, parents = read(block, [FATE, FAMILY], count).T
@@ -46,8 +46,8 @@ def _generations(problem: Problem, key: Array, family: int, limit: int) -> Itera
         if count + births > limit:
             raise runaway(problem, block, lists[0, 0], limit)
         block = with_room(block, count + int(births))
-        count = reproduce(block, count, lists, parent_count, leavers)
-        problem.step_kernel.run(block, count)
+        count, step = reproduce(block, count, lists, parent_count, leavers), step + 1
+        problem.kernel_of(step).run(block, count)
 
 
 def _path(problem: Problem, visits: list[tuple[float, Array]], weight: float) -> Path:

@@ -32,6 +32,9 @@ from tdmc._model import CheckedKernel, ModelFunction, Parameters, Recording, Sta
 
 # Walkers that keep their own time wait for one another at the end of each round.
 JUMPS_PER_ROUND, FEWEST_ROUNDS = 4, 100
+# The variance of a stride's log-weight: the share of it by which the estimate's rises, and the most
+# that is allowed, since beyond that the weights grow a tail.
+COASTING_COST, COASTING_VARIANCE = 0.5, 0.5
 
 
 def clock_row(model: Process) -> int:
@@ -94,6 +97,7 @@ class Problem:
         self.importance: ModelFunction | Steering | None = None
         self.weight: ModelFunction | None = None
         self.unsteered: Any = self
+        self.roughness = math.inf  # the mean square of a step's change in the importance, if known
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, here or on another machine, compiles its own kernels."""
@@ -114,6 +118,23 @@ class Problem:
             return int(self.steps)
         jumps = self.steps * self.model.dynamics._steps_per_tick(self.model)
         return math.ceil(max(jumps / JUMPS_PER_ROUND, FEWEST_ROUNDS))
+
+    @property
+    def stride(self) -> int:
+        """Walkers are steered at one step in so many, and coast in between.
+
+        That divides the cost of steering by the stride, and adds to the variance in proportion to
+        it. The two are balanced by counting operations, since a clock would change the result.
+        """
+        if self.roughness == math.inf or self.branching.every or not self.step_kernel.native:
+            return 1
+        share = self.step_kernel.operations / self.unsteered.step_kernel.operations - 1
+        best = math.sqrt(max(share, 0) / (COASTING_COST * self.roughness))
+        return max(int(min(best, COASTING_VARIANCE / self.roughness)), 1)
+
+    def kernel_of(self, step: int) -> CheckedKernel:
+        """The one that takes a walker's `step`th step."""
+        return (self.unsteered if step % self.stride else self).step_kernel
 
     @property
     def may_run_away(self) -> bool:
@@ -266,9 +287,8 @@ class Problem:
         return Readout(self, self.score)
 
     def build(self) -> None:
-        self.native = all(
-            k.native for k in (self.start_kernel, self.step_kernel, self.scores.kernel)
-        )
+        kernels = self.start_kernel, self.step_kernel, self.kernel_of(1), self.scores.kernel
+        self.native = all(kernel.native for kernel in kernels)
 
     def compile(self) -> int:
         """Build every kernel now, on this thread. Gives the number of scores."""

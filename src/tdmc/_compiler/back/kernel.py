@@ -102,6 +102,7 @@ class Kernel:
         self._stages: list[_Stage] = []
         self._calls: list[tuple[Callable[[Array], Array], slice, slice]] = []
         self._nodes = needed([*outputs.values(), valid])  # they keep foreign code alive
+        self.operations = sum(node.size for node in self._nodes.values() if not node.shared)
         called: dict[int, int] = {}
         for key, call in sorted(self._nodes.items()):
             if call.op == "call" and not hasattr(call.detail, "address"):

@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -24,7 +24,7 @@ from tdmc._steering.features import Observer
 from tdmc._steering.learned import LearnedImportance, is_tabular
 from tdmc._steering.network import Network
 from tdmc._steering.pilot import MOST_NUMBERS, Pilot
-from tdmc._steering.population import Guide, Population
+from tdmc._steering.population import RISE, Guide, Population
 from tdmc._steering.table import Importance
 from tdmc._storage import Entry
 
@@ -41,9 +41,17 @@ Outcome = TypeVar("Outcome")
 @dataclass
 class Learned:
     importance: Importance | None = None
+    roughness: float = math.inf  # the mean square of its change in a step
     trial: Sampled | None = None  # a small unbiased estimate, in case the budget allows no other
     duration: float = 0  # what a steady pilot was given, in steps
     missed: float = 0  # the share of the probability in a hole that could not be mended
+
+    def steer(self, event: Event) -> Event:
+        if self.importance is None:
+            return event
+        steered = event.steered_by(self.importance)
+        steered.roughness = self.roughness
+        return steered
 
     def doubt_if_holed(self, run: Run) -> None:
         if self.missed:
@@ -171,27 +179,29 @@ class Learner:
         """Follow some families under the new fit. Whether more learning would not pay."""
         assert self.guide is not None
         run, before = self.run, self.latest
-        importance = self._importance(found, self.guide.network)
+        roughness = math.inf if self.steady else RISE**2 / self.guide.interval
+        fit = Learned(self._importance(found, self.guide.network), roughness)
         run.bar.restart(f"Learning: trial {number + 1}", 0)
-        trial = self._trial(importance, goal, number, 2 * int(found["walker_steps"]))
+        trial = self._trial(fit.steer(self.problem), goal, number, 2 * int(found["walker_steps"]))
         error, effective = first_column(trial.samples) if len(trial.samples) else (math.inf, 0.0)
+        if effective >= CREDIBLE or (before is None and len(trial.samples)):
+            self.learned = replace(
+                self.learned, importance=fit.importance, roughness=roughness, trial=trial
+            )
         if effective < CREDIBLE:
-            if before is None and len(trial.samples):
-                self.learned.importance, self.learned.trial = importance, trial
             return False
         shortfall = goal.shortfall(len(trial.samples), error, effective)
         cost, projected = trial.walker_steps / effective, trial.walker_steps * shortfall
         # The latest fit knows most. An earlier one may be cheaper only because it lacks a route.
         self.latest = _Candidate(self.guide, cost, projected, len(trial.samples) * shortfall)
-        self.learned.importance, self.learned.trial = importance, trial
         small = found["size"] < USUAL_CHECK and found["walker_steps"] < projected / GROWTH
         if small and self.observer.at_horizon and len(self.observer.components) > 1:
             return False  # one component may get there in its last few steps, which few walkers see
         stalled = before is not None and cost > 0.7 * before.cost
         return run.walker_steps > _share(self.guide) * projected / (GROWTH if stalled else 1)
 
-    def _trial(self, importance: Importance, goal: Goal, number: int, steps: int) -> Sampled:
-        run, steered = self.run, self.problem.steered_by(importance)
+    def _trial(self, steered: Event, goal: Goal, number: int, steps: int) -> Sampled:
+        run = self.run
         if self.steady:
             steered.steps = steered.model.dynamics._whole(self.learned.duration) or None
         began, left = run.walker_steps, run.budget.decide(f"trial {number}", run.steps_left())

@@ -85,8 +85,7 @@ def solve(event: Event, request: Request, options: Options) -> Estimate:
 
 
 def _steered(run: Run, steered: Event, goal: Goal, learned: Learned, attempt: int) -> Estimate:
-    if learned.importance is not None:
-        steered = steered.steered_by(learned.importance)
+    steered = learned.steer(steered)
     if steered.importance is None:
         run.bar.restart("Walkers", 0)
         patient = replace(goal, least_effective=UNSTEERED_WALKERS)

@@ -95,7 +95,7 @@ def solve(event: Event, request: Request, options: Options) -> Estimate:
 
         def steered(learned: Learned, attempt: int) -> Estimate:
             key = run.key(*[STEERED] * (attempt + (unsteered is not None)))
-            problem = event.steered_by(learned.importance) if learned.importance else event
+            problem = learned.steer(event)
             path_cost = _path_cost(run, event.unsteered, unsteered) if problem.importance else 0
             run.bar.restart("Families", 0)
             wary = replace(goal, wary=problem is not event and goal.walkers is None)
