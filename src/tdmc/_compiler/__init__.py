@@ -10,6 +10,7 @@ from tdmc._compiler.back.kernel import (
     NOTHING_SHARED,
     Kernel,
     call_out,
+    column,
     new_block,
     parameter,
     read,

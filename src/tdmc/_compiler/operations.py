@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdmc._compiler.lanes import maths, samplers
+from tdmc._compiler.lanes import maths, samplers, simple_draws, ziggurat
 from tdmc._compiler.lanes.bits import advance
 from tdmc._compiler.lanes.vector import Vector, bitwise, intrinsic, select
 
@@ -184,9 +184,9 @@ OPERATIONS: dict[str, Operation] = {
     # One result of any other ufunc, whose own compiled loop is called. See SPECIAL_SLOPES.
     "ufunc": Operation(lambda *args: _result_of(args[-1][0], args[-1][1], args[:-1]), None),
     "advance": _draw(advance),
-    "uniform": _draw(samplers.uniform),
-    "exponential": _draw(samplers.exponential),
-    "normal_pair": _draw(samplers.normal_pair),
+    "uniform": _draw(simple_draws.uniform),
+    "exponential": _draw(simple_draws.exponential),
+    "normal": _draw(ziggurat.normal),
     "gamma_draw": _draw(samplers.gamma),
     "poisson_draw": _draw(samplers.poisson),
     "binomial_draw": _draw(samplers.binomial),

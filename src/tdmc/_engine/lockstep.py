@@ -11,6 +11,7 @@ from tdmc._compiler import (
     NOTHING_SHARED,
     TILE,
     Array,
+    column,
     new_block,
     read,
     vector_width,
@@ -146,7 +147,7 @@ class Population:
 
     def weights(self) -> Array:
         """The walkers' weights, which add up to 1."""
-        return np.asarray(read(self.block, [WEIGHT], self.count)[:, 0] / self.tally[TOTAL])
+        return np.asarray(column(self.block, WEIGHT, self.count) / self.tally[TOTAL])
 
     @property
     def count(self) -> int:

@@ -1,6 +1,6 @@
 """Sums and extremes over one row of a block, as vector code.
 
-Each lane of a tile has its own running result, and the lanes are then combined by halves. The order
+Each of eight lanes has its own running result, and the lanes are then combined by halves. The order
 of the additions is thus the same on every processor.
 """
 
@@ -13,8 +13,10 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from tdmc._compiler import TILE
+from tdmc._compiler.back.program import TILES_AHEAD
 
-_INT, _VECTOR = ir.IntType(64), ir.VectorType(ir.DoubleType(), TILE)
+LANES = 8
+_INT, _VECTOR = ir.IntType(64), ir.VectorType(ir.DoubleType(), LANES)
 Combine = Callable[[Any, Any, Any], Any]  # (builder, a, b)
 Rules = Sequence[tuple[Combine, float]]  # each with its neutral value
 Terms = Callable[[Callable[[Any], Any]], Sequence[Any]]
@@ -34,30 +36,44 @@ def _pick(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
 
 
 def _splat(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, TILE), ir.Undefined)
-    return _pick(builder, builder.insert_element(empty, value, _INT(0)), [0] * TILE)
+    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    return _pick(builder, builder.insert_element(empty, value, _INT(0)), [0] * LANES)
+
+
+def _prefetch(builder: Any, pointer: Any) -> None:
+    word = ir.IntType(32)
+    form = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), word(0), word(3), word(1)])
 
 
 def _reduce(
     context: Any, builder: Any, signature: Any, args: Any, terms: Terms, rules: Rules
 ) -> Any:
-    """`args` starts with the block and ends with the count. `terms(load)` gives a tile's terms."""
+    """`args` starts with the block and ends with the count. `terms(load)` gives the terms."""
     block, count = context.make_array(signature.args[0])(context, builder, args[0]), args[-1]
     rows = builder.extract_value(block.shape, 1)
-    data = builder.bitcast(block.data, _VECTOR.as_pointer())
-    neutral = [ir.Constant(_VECTOR, [value] * TILE) for _, value in rules]
+    neutral = [ir.Constant(_VECTOR, [value] * LANES) for _, value in rules]
     running = [cgutils.alloca_once_value(builder, value) for value in neutral]
-    tiles = builder.udiv(builder.add(count, _INT(TILE - 1)), _INT(TILE))
-    with cgutils.for_range(builder, tiles) as loop:
-        left = _splat(builder, builder.sub(count, builder.mul(loop.index, _INT(TILE))))
-        lanes = ir.Constant(ir.VectorType(_INT, TILE), list(range(TILE)))
-        present, tile = builder.icmp_signed("<", lanes, left), builder.mul(loop.index, rows)
-        found = terms(
-            lambda row: builder.load(builder.gep(data, [builder.add(tile, row)]), align=8)
-        )
-        for (combine, _), place, term, nothing in zip(rules, running, found, neutral, strict=True):
-            term = builder.select(present, term, nothing)
-            builder.store(combine(builder, builder.load(place), term), place)
+
+    def take_in(first: Any, present: Any = None) -> None:
+        lane = builder.urem(first, _INT(TILE))
+        start = builder.add(builder.mul(builder.sub(first, lane), rows), lane)
+
+        def load(row: Any) -> Any:
+            entry = builder.gep(block.data, [builder.add(start, builder.mul(row, _INT(TILE)))])
+            _prefetch(builder, builder.gep(entry, [builder.mul(rows, _INT(TILES_AHEAD * TILE))]))
+            return builder.load(builder.bitcast(entry, _VECTOR.as_pointer()), align=8)
+
+        for rule, place, term, nothing in zip(rules, running, terms(load), neutral, strict=True):
+            term = term if present is None else builder.select(present, term, nothing)
+            builder.store(rule[0](builder, builder.load(place), term), place)
+
+    last = builder.mul(builder.sdiv(builder.sub(count, _INT(1)), _INT(LANES)), _INT(LANES))
+    with cgutils.for_range_slice(builder, _INT(0), last, _INT(LANES)) as (first, _):
+        take_in(first)
+    lanes = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
+    take_in(last, builder.icmp_signed("<", lanes, _splat(builder, builder.sub(count, last))))
     results = []
     for (combine, _), place in zip(rules, running, strict=True):
         vector = builder.load(place)

@@ -114,7 +114,7 @@ def _leave(block: Array, walker: int, copies: float) -> None:
     block[tile, LOWEST_TICKET, lane] = block[tile, EXCESS, lane] = 0.0
 
 
-@compiled
+@inlined
 def _systematic(block: Array, count: int, target: int, stream: Array) -> None:
     total = 0.0  # added up as `running` is, so that the two end equal
     for walker in range(count):
@@ -128,7 +128,7 @@ def _systematic(block: Array, count: int, target: int, stream: Array) -> None:
         passed = reached
 
 
-@compiled
+@inlined
 def _uniformly(block: Array, count: int, target: int, stream: Array) -> None:
     """Share `target` copies out evenly, and the remainder to a subset chosen at random."""
     spare = target % count

@@ -14,16 +14,7 @@ from tdmc._compiler.lanes import bits
 from tdmc._engine.jit import compiled, inlined, lanes_other_than_one
 from tdmc._engine.rows import FAMILY, FATE, LOWEST_TICKET, STREAM, TICKET
 
-_advance = inlined(bits.advance)
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-@inlined
-def _mix(word: np.uint64) -> np.uint64:
-    """The output function of SplitMix64, which turns related words into unrelated seeds."""
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return word ^ (word >> np.uint64(31))
+_advance, _mix, _GOLDEN = inlined(bits.advance), inlined(bits.mix), bits.GOLDEN
 
 
 @inlined

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from tdmc._compiler.back import foreign, interrupts
-from tdmc._compiler.back.program import TILE, Instruction, Memory, Program
+from tdmc._compiler.back.program import TILE, TILES_AHEAD, Instruction, Memory, Program
 from tdmc._compiler.lanes.vector import FLAG, REAL, WORD, Builder, Vector, multiply_add, select
 from tdmc._compiler.operations import OPERATIONS
 
 LINES_PER_FUNCTION = 3000  # LLVM's time grows faster than the length of a function
+WAITS_FOR_MEMORY = 100  # instructions. A longer program has enough else to do
 SELDOM = '!prof !{!"branch_weights", i32 1, i32 99999}'
 LOADS = ("input", "number", "flag")  # cheaper to load again than to keep
 CODE: dict[str, Callable[..., Any] | None] = {
@@ -118,8 +119,19 @@ class Emitter:
     def _input(self, detail: tuple[int, str]) -> Vector:
         builder = self.builder
         pointer = builder.assign(self.place("walkers", detail[0]))
-        value = builder.emit(REAL, f"load {builder.type(REAL)}, ptr {pointer}, align 8")
+        load = f"load {builder.type(REAL)}, ptr {pointer}, align 8"
+        if len(self.instructions) < WAITS_FOR_MEMORY and load not in builder.known:
+            self._prefetch(pointer)
+        value = builder.emit(REAL, load)
         return value.as_word() if detail[1] == "word" else value
+
+    def _prefetch(self, pointer: str) -> None:
+        builder = self.builder
+        builder.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+        for lane in range(0, builder.lanes, 8):  # a cache line
+            tiles = f"[{TILES_AHEAD * TILE} x double]"
+            later = builder.assign(f"getelementptr {tiles}, ptr {pointer}, i64 %rows, i64 {lane}")
+            builder.lines.append(f"call void @llvm.prefetch.p0(ptr {later}, i32 0, i32 3, i32 1)")
 
     def _item(self, place: int, source: int) -> Any:
         found = self.values[source]

@@ -31,6 +31,11 @@ def read(block: Array, rows: Any, count: int) -> Array:
     return np.array(part.transpose(0, 2, 1)).reshape(len(part) * TILE, part.shape[1])[:count]
 
 
+def column(block: Array, row: int, count: int) -> Array:
+    """A copy of one row."""
+    return block[: -(-count // TILE), row].flatten()[:count]
+
+
 def write(block: Array, rows: Any, values: Array) -> None:
     """The reverse of `read`. The rest of the last tile is zeroed."""
     tiles = -(-len(values) // TILE)

@@ -9,18 +9,21 @@ walker k. The function's signature is
 finds no memory, also returns a walker.
 """
 
+import re
+
 from tdmc._compiler.back.emit import Emitter
 from tdmc._compiler.back.foreign import MOST_OPERANDS
 from tdmc._compiler.back.program import TILE, Program
 from tdmc._compiler.lanes.vector import Builder
 
-SCRATCH_BYTES = 12_000  # for the values between passes, which should stay in the first-level cache
+SCRATCH_BYTES = 16_000  # for the values between passes, which should stay in the first-level cache
 STACK_BYTES = 100_000  # more is taken from the heap, since a thread's stack may be small
 _ATTRIBUTES = (
     'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
 )
 _POINTERS = "ptr %block, i64 %rows, i64 %low, i64 %high, ptr %constants, ptr %shared"
 _MEMORY = "ptr %once, ptr %memory"
+_GLOBAL = re.compile(r"@[\w.]+")
 
 
 def _part(number: int, builder: Builder, scratch: int) -> str:
@@ -123,4 +126,13 @@ def modules(program: Program, lanes: int) -> list[str]:
     bodies.append(
         "\n".join([*declared, *parts.values(), _driver(early, late, lanes, scratch, once)])
     )
-    return ["\n".join([*sorted(emitter.declarations), body, _ATTRIBUTES]) for body in bodies]
+    return ["\n".join([*_used(emitter.declarations, body), body, _ATTRIBUTES]) for body in bodies]
+
+
+def _used(declarations: set[str], body: str) -> list[str]:
+    """Those that `body` needs, since LLVM would compile the others all the same."""
+    by_name = {_GLOBAL.findall(text)[0]: text for text in declarations}
+    found = [body]
+    for text in found:
+        found += [by_name.pop(name) for name in _GLOBAL.findall(text) if name in by_name]
+    return found[1:]

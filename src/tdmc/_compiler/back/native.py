@@ -24,7 +24,7 @@ _LOCK = threading.Lock()
 _FORMULAS = [*vars(maths).values(), *vars(samplers).values()]
 # The operations that sum a polynomial.
 SERIES = {op for op, row in OPERATIONS.items() if any(row.code is f for f in _FORMULAS if f)}
-SERIES -= {"advance", "uniform"}
+SERIES -= {"advance", "uniform", "normal"}
 
 
 @cache
@@ -70,9 +70,11 @@ def _lanes(program: Program, width: int, walkers: int) -> int:
     if any(instruction.op.endswith("_draw") for instruction in program.instructions):
         registers = min(registers, 2)  # rejection goes on until the last lane is done
     if widest() > 2 and min(width, widest()) < 8:
-        # AVX2 has half as many, and each series fills most of them with its coefficients.
+        # AVX2 has half as many, and each series fills most of them with its coefficients. So
+        # does a generator with its state.
         series = sum(instruction.op in SERIES for instruction in program.instructions)
-        registers = min(registers, 4 if series <= 3 else 2 if series <= 12 else 1)
+        draws = any(instruction.op == "normal" for instruction in program.instructions)
+        registers = min(registers, 4 if series <= 3 and not draws else 2 if series <= 12 else 1)
     return width * registers
 
 

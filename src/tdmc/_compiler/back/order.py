@@ -7,7 +7,7 @@ from tdmc._compiler.flat import is_node
 from tdmc._compiler.graph import Node, Value, ancestry
 from tdmc._compiler.operations import OPERATIONS
 
-DRAWS = {"uniform", "exponential", "normal_pair"}
+DRAWS = {"uniform", "exponential", "normal"}
 SHORT = 400  # nodes. A graph this small is given several registers a value instead of passes
 
 
@@ -43,14 +43,13 @@ def passes(outputs: Sequence[Value], done: Container[int]) -> list[list[Node]]:
     """For a graph of single numbers, the nodes that are done by the end of each pass.
 
     A processor overlaps the waits of successive walkers only if the loop over them is short. So
-    the draws get a pass of their own, or if there are several, one for each of their stages. In a
-    long graph so does each of its `milestones`.
+    in a long graph the draws get a pass of their own, and so does each of its `milestones`.
+    Draws that take a logarithm always do.
     """
     nodes = ancestry(outputs, done)
     goals, needed = [[node for node in nodes if node.op in DRAWS]], {node.id for node in nodes}
-    logarithms = [node for node in nodes if node.op == "exponential"]
-    if len(logarithms) > 1:
-        goals[:0] = [node for node in nodes if node.kind == "word"], logarithms
+    if len(nodes) <= SHORT and all(node.op != "exponential" for node in goals[0]):
+        return [nodes]
     for values in nodes[0].graph.milestones if len(nodes) > SHORT else ():
         goals.append([value for value in values if isinstance(value, Node) and value.id in needed])
     return [*(ancestry(goal, done) for goal in goals), nodes]

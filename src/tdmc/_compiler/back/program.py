@@ -12,6 +12,8 @@ from tdmc._compiler.graph import Array
 from tdmc._compiler.tables import Table
 
 TILE = 32  # walkers, whose entries of one row lie side by side in a block
+# A row's entries are too far apart for a processor to foresee, so they are asked for in advance.
+TILES_AHEAD = 4
 
 
 class Instruction(NamedTuple):

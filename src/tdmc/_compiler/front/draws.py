@@ -36,18 +36,16 @@ from tdmc._compiler.loops import Loop
 
 LARGEST_RANGE = 2**32  # keeps the bias of floor(u * range) below one part in a million
 LARGEST_MEAN = 2**63 - 10 * 2**31.5  # NumPy's, so that a Poisson draw fits an integer
-WORDS = {"uniform": 1, "exponential": 1, "gamma_draw": 4, "poisson_draw": 3, "binomial_draw": 3}
+WORDS = {"gamma_draw": 4, "poisson_draw": 3, "binomial_draw": 3}  # any other draw takes one
 
 
 class Stream:
-    """One walker's generator. `state` is what it has come to, and `spare` a normal left over."""
+    """One walker's generator. `state` is what it has come to."""
 
     def __init__(self, graph: Graph, state: Sequence[Value]) -> None:
         self.graph, self.state = graph, tuple(state)
-        self.spare: Node | None = None
 
     def generator(self) -> "Generator":
-        self.spare = None
         return Generator(self)
 
     def words(self, count: int) -> list[Node]:
@@ -60,15 +58,7 @@ class Stream:
         return found
 
     def _one(self, op: str, *parameters: Value) -> Node:
-        if op != "normal":
-            return self.graph.node(op, *map(real, parameters), *self.words(WORDS[op]))
-        draw, self.spare = self.spare, None
-        if draw is None:
-            pair = self.graph.node(
-                "normal_pair", self._one("exponential"), *self.words(1), kind="tuple"
-            )
-            draw, self.spare = (self.graph.node("item", pair, detail=k) for k in range(2))
-        return draw
+        return self.graph.node(op, *map(real, parameters), *self.words(WORDS.get(op, 1)))
 
     def draws(self, op: str, count: int, parameters: Sequence[Flat]) -> Flat:
         lines = [flat.spread(parameter, count) for parameter in parameters]
@@ -77,17 +67,14 @@ class Stream:
             return flat.line(
                 self._one(op, *(column[k] for column in columns)) for k in range(count)
             )
-        graph, each = self.graph, 2 if op == "normal" else 1
-        rounds, loaders = -(-count // each), [flat.loader(line, graph) for line in lines]
-        blank = graph.node("empty", self.state[0], size=rounds * each)
-        loop = Loop(graph, rounds)
+        graph, loaders = self.graph, [flat.loader(line, self.graph) for line in lines]
+        blank = graph.node("empty", self.state[0], size=count)
+        loop = Loop(graph, count)
         try:
-            self.state, self.spare = tuple(loop.carry(word, word) for word in self.state), None
+            self.state = tuple(loop.carry(word, word) for word in self.state)
             found = loop.carry(blank, blank)
-            for k in range(each):
-                place = each * loop.counter + k
-                draw = self._one(op, *(load(place) for load in loaders))
-                found = flat.store(graph, found, flat.line([place]), flat.line([draw]), True)
+            draw = self._one(op, *(load(loop.counter) for load in loaders))
+            found = flat.store(graph, found, flat.line([loop.counter]), flat.line([draw]), True)
             *state, found = loop.close([*self.state, found])
         finally:
             loop.abandon()

@@ -8,46 +8,23 @@ import math
 from collections.abc import Callable, Sequence
 
 from tdmc._compiler.lanes.bits import advance
-from tdmc._compiler.lanes.maths import cosine_series, exp, log_of_normal, sine_series, stirling
+from tdmc._compiler.lanes.maths import exp, log_of_normal, stirling
+from tdmc._compiler.lanes.simple_draws import exponential, uniform
 from tdmc._compiler.lanes.vector import (
     REAL,
     WORD,
     Vector,
     floor,
     multiply_add,
-    polynomial,
     repeat,
     select,
     sqrt,
 )
+from tdmc._compiler.lanes.ziggurat import normal
 
 Attempt = Callable[..., tuple[Vector, Vector]]  # random words -> (a proposal, whether accepted)
 INVERSION_BELOW = 60.0  # a mean. Above it rejection is quicker, and no likely count is small
 TERMS_AT_A_TIME = 8
-
-
-def _one_to_two(word: Vector) -> Vector:
-    return ((word >> 12) | (1023 << 52)).as_real()
-
-
-def uniform(word: Vector) -> Vector:
-    """One of the 2^52 midpoints in (0, 1)."""
-    return _one_to_two(word) - (1 - 2.0**-53)
-
-
-def exponential(word: Vector) -> Vector:
-    """Uses all 64 bits, which takes its tail to 44, and a normal's to 9.4 sigma."""
-    return -log_of_normal((word | 1).convert("uitofp", REAL), 64)
-
-
-def normal_pair(half_square: Vector, word: Vector) -> tuple[Vector, Vector]:
-    """Box-Muller from an exponential draw: on half a circle, with a spare bit for the other."""
-    radius = sqrt(half_square + half_square)
-    angle = multiply_add(_one_to_two(word), math.pi, -1.5 * math.pi)
-    z = angle * angle
-    sine = angle * polynomial(z, [1.0, *sine_series(math.pi / 2, 7)])
-    cosine = polynomial(z, [1.0, *cosine_series(math.pi / 2, 7)])
-    return radius * sine, radius * (cosine.as_word() ^ (word << 63)).as_real()
 
 
 def _where_wanted(wanted: Vector, otherwise: Vector, work: Callable[[], Vector]) -> Vector:
@@ -81,14 +58,14 @@ def gamma(shape: Vector, *seed: Vector) -> Vector:
     d = select(small, shape + 1.0, shape) - 1 / 3
     c = 1.0 / sqrt(9.0 * d)
 
-    def attempt(first: Vector, second: Vector, test: Vector) -> tuple[Vector, Vector]:
-        x = normal_pair(exponential(first), second)[0]
+    def attempt(first: Vector, test: Vector) -> tuple[Vector, Vector]:
+        x = normal(first)
         y = c * x
         excess = y * (3.0 + y * (3.0 + y))  # (1 + y)^3 - 1, without cancelling at a large shape
         accepted = -exponential(test) < 0.5 * x * x + d * (3.0 * _log1p(y) - excess)
         return d * (1.0 + y) * (1.0 + y) * (1.0 + y), accepted & (y > -1.0)
 
-    draw = _until_accepted((shape >= 0.0) & (shape < math.inf), seed[:3], 3, attempt)
+    draw = _until_accepted((shape >= 0.0) & (shape < math.inf), seed[:3], 2, attempt)
     return _where_wanted(small, draw, lambda: draw * exp(-exponential(seed[3]) / shape))
 
 

@@ -63,6 +63,33 @@ class Builder:
         """0, 1, 2 and so on, in whole numbers."""
         return Vector(self, kind, f"<{', '.join(f'{kind} {k}' for k in range(self.lanes))}>")
 
+    def neighbours(self, table: str, places: Vector) -> tuple[Vector, Vector]:
+        """For each lane, the table's entry at its place and the next one.
+
+        A gather instruction is slower on most processors, and so is moving the places out of their
+        register other than through memory.
+        """
+        self.lines.append(f"store volatile {places}, ptr %spare, align 8")
+        parts = []
+        for lane in range(self.lanes):
+            stored = self.assign(f"getelementptr i64, ptr %spare, i64 {lane}")
+            place = self.anew(f"load volatile i64, ptr {stored}")
+            entry = self.assign(f"getelementptr double, ptr {table}, i64 {place}")
+            parts.append(self.assign(f"load <2 x double>, ptr {entry}, align 8"))
+        size = 2
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self._shuffle(size, *pair, range(2 * size)) for pair in pairs]
+            size *= 2
+        first, second = (self._shuffle(size, parts[0], "poison", range(k, size, 2)) for k in (0, 1))
+        return Vector(self, REAL, first), Vector(self, REAL, second)
+
+    def _shuffle(self, size: int, first: str, second: str, order: range) -> str:
+        reals, picks = f"<{size} x double>", ", ".join(f"i32 {k}" for k in order)
+        return self.assign(
+            f"shufflevector {reals} {first}, {reals} {second}, <{len(order)} x i32> <{picks}>"
+        )
+
     def intrinsic(self, name: str, *operands: Any) -> Vector:
         reals, function = self.type(REAL), f"@llvm.{name}.v{self.lanes}f64"
         self.declarations.add(f"declare {reals} {function}({', '.join([reals] * len(operands))})")
@@ -187,8 +214,12 @@ def polynomial(x: Vector, coefficients: Sequence[Any]) -> Vector:
     return polynomial(x * x, [*folded, *coefficients[2 * len(folded) :]])
 
 
-def unless(usual: Vector, value: Vector, name: str, *operands: Vector) -> Vector:
-    """`value` in the lanes that are `usual`, and the C library's answer in the others.
+def unless(
+    usual: Vector, value: Vector, name: str, *operands: Vector, defined: bool = False
+) -> Vector:
+    """`value` in the lanes that are `usual`, and in the others what the function `name` gives.
+
+    That is the C library's, unless it is `defined` here.
 
     The choice is per lane, so that a walker's result never depends on its neighbours.
     """
@@ -199,10 +230,13 @@ def unless(usual: Vector, value: Vector, name: str, *operands: Vector) -> Vector
     builder.begin(rare)
     # Going through memory and a shared helper keeps the cold path out of the hot code's registers.
     helper = _lane_by_lane(builder, name, len(operands))
-    for k, operand in enumerate((value, *operands, select(usual, 0.0, 1.0))):
+    if not defined:
+        builder.declarations.add(f"declare double @{name}({', '.join([REAL] * len(operands))})")
+    for k, operand in enumerate((value, *operands)):
         place = builder.assign(f"getelementptr {builder.type(REAL)}, ptr %spare, i64 {k}")
         builder.lines.append(f"store {operand}, ptr {place}, align 8")
-    builder.lines.append(f"call void {helper}(ptr %spare) cold")
+    marks = builder.assign(f"zext i{builder.lanes} {builder.mask(~usual)} to i64")
+    builder.lines.append(f"call void {helper}(ptr %spare, i64 {marks}) cold")
     mended = f"%{builder.fresh()}"
     builder.lines += [f"{mended} = load {builder.type(REAL)}, ptr %spare, align 8"]
     builder.lines.append(f"br label %{after}")
@@ -213,26 +247,25 @@ def unless(usual: Vector, value: Vector, name: str, *operands: Vector) -> Vector
 
 
 def _lane_by_lane(builder: Builder, name: str, count: int) -> str:
-    """Define a function that mends the marked lanes of (value, operands..., marks) in memory."""
+    """Define a function that mends the marked lanes of (value, operands...) in memory."""
     loads = "\n".join(
         f"%p{k} = getelementptr double, ptr %value, i64 {(k + 1) * builder.lanes}\n"
         f"%a{k} = load double, ptr %p{k}"
-        for k in range(count + 1)
+        for k in range(count)
     )
-    builder.declarations.add(f"declare double @{name}({', '.join([REAL] * count)})")
+    builder.declarations.add("declare i64 @llvm.cttz.i64(i64, i1)")
     helper = f"@each.{name}.{builder.lanes}"
-    builder.declarations.add(f"""define internal void {helper}(ptr %lanes) noinline {{
+    builder.declarations.add(f"""define internal void {helper}(ptr %lanes, i64 %marks) noinline {{
         entry: br label %lane
-        lane: %k = phi i64 [0, %entry], [%next, %skip]
+        lane: %left = phi i64 [%marks, %entry], [%later, %lane]
+            %k = call i64 @llvm.cttz.i64(i64 %left, i1 true)
             %value = getelementptr double, ptr %lanes, i64 %k
             {loads}
-            %marked = fcmp one double %a{count}, 0.0
-            br i1 %marked, label %mend, label %skip
-        mend: %result = call double @{name}({", ".join(f"double %a{k}" for k in range(count))})
+            %result = call double @{name}({", ".join(f"double %a{k}" for k in range(count))})
             store double %result, ptr %value
-            br label %skip
-        skip: %next = add i64 %k, 1
-            %more = icmp ult i64 %next, {builder.lanes}
+            %less = sub i64 %left, 1
+            %later = and i64 %left, %less
+            %more = icmp ne i64 %later, 0
             br i1 %more, label %lane, label %done
         done: ret void }}""")
     return helper

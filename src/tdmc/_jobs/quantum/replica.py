@@ -6,14 +6,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from tdmc._compiler import TILE, Array, read, write
+from tdmc._compiler import TILE, Array, column, write
 from tdmc._engine import lockstep
 from tdmc._engine.jit import call, compiled, drive
 from tdmc._engine.lockstep import Population
 from tdmc._engine.pace import Pace, Report
 from tdmc._engine.reductions import extremes
 from tdmc._engine.resampling import INVALID, PAUSED, PopulationArrays, branch, moments, weigh
-from tdmc._engine.rows import FAMILY, STATE
+from tdmc._engine.rows import FAMILY, STATE, WEIGHT
 from tdmc._engine.tally import COUNT, CULPRIT, HIGHEST, LOG_SCALE, STEP, STEPS, TOTAL
 from tdmc._errors import ModelError, PopulationError
 from tdmc._jobs.quantum.diffusion import CUTOFF, DT, IN_A_HOLE, REFERENCE, ROOT_DT, Diffusion
@@ -164,10 +164,11 @@ class Replica:
         ]
 
     def row(self, row: int) -> Array:
-        return read(self.population.block, [row], self.population.count)[:, 0]
+        return column(self.population.block, row, self.population.count)
 
     def tag(self) -> None:
-        write(self.population.block, [FAMILY], np.arange(self.population.count)[:, None])
+        tiles = -(-self.population.count // TILE)
+        self.population.block[:tiles, FAMILY] = np.arange(tiles * TILE).reshape(tiles, TILE)
 
     def ancestors(self) -> Array:
         """Each walker's ancestor when `tag` was last called."""
@@ -246,19 +247,19 @@ class Replica:
 
     def _note_size(self) -> None:
         """The mean squared distance from the start, and that of the rows from their centre."""
-        x, weights = self.positions()[:256], self.population.weights()[:256]
+        block, count = self.population.block, min(self.population.count, 256)
+        x, weights = self.problem.positions(block, count), column(block, WEIGHT, count) + 1e-300
         away = x - self.problem.model.example
         apart = x - x.mean(axis=min(1, x.ndim - 1), keepdims=True)
         sizes = (
-            np.average((d**2).reshape(len(x), -1).sum(axis=1), weights=weights + 1e-300)
-            for d in (away, apart)
+            (weights @ (d * d).reshape(count, -1)).sum() / weights.sum() for d in (away, apart)
         )
         self.extents.append(np.array([self.step, *sizes]))
 
     def _follow_descent(self) -> None:
         """Hand what is kept for each walker on to its descendants."""
         parents = self.ancestors()
-        self.ancestral = self.ancestral[parents]
+        self.ancestral = self.ancestral.take(parents, axis=0)
         if self.ancestry:
             self.ancestry.origins = self.ancestry.origins[parents]
         self.tag()

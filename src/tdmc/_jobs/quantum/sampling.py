@@ -11,9 +11,10 @@ FEWEST_ANCESTORS = 0.1  # as a share of the walkers. By then the projection has 
 
 def thinned(states: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """At most `count` of the states, drawn evenly by weight, and how often each was drawn."""
-    drawn = np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count)
-    places, counts = np.unique(np.minimum(drawn, len(states) - 1), return_counts=True)
-    return states[places], counts
+    running = np.cumsum(weights)
+    counts = np.diff((running * (count / running[-1]) + 0.5).astype(int), prepend=0)
+    places = np.flatnonzero(counts)
+    return states.take(places, axis=0), counts[places]
 
 
 class Ancestry:
@@ -50,10 +51,10 @@ class Ancestry:
         return step >= 1.25 * self.since or ancestors < FEWEST_ANCESTORS * len(self.states)
 
     def renewed(self, weights: Array, states: Array, step: int) -> "Ancestry":
-        batches = np.concatenate([self.batches, self._batch(weights)])
-        return Ancestry(
-            states, step, batches[batches[:, 0] >= np.unique(batches[:, 0])[-MOST_BATCHES:][0]]
-        )
+        steps = self.batches[:, 0]
+        starts = [0, *np.flatnonzero(steps[1:] != steps[:-1]) + 1]
+        kept = self.batches[starts[1 - MOST_BATCHES :][0] :]
+        return Ancestry(states, step, np.concatenate([kept, self._batch(weights)]))
 
     def sample(self, settled: int) -> Array:
         """A line for each state since that step, or of the last batch: its weight, and itself."""

@@ -28,7 +28,7 @@ from tdmc._compiler.graph import (
 from tdmc._compiler.loops import Loop
 
 # Hidden variables.
-WORDS, SPARE, VALUE = "<words>", "<spare>", "<value>"
+WORDS, VALUE = "<words>", "<value>"
 BROKE, RETURNED, RESULT = "<broke>", "<returned>", "<result>"
 UNROLLED = 3000  # operations. A loop that would take more stays a loop
 MOST_MASKED = 256  # rounds that are unrolled for only some walkers
@@ -69,17 +69,11 @@ class Flow:
 
     def state(self, only: Variables | None = None) -> State:
         variables = self.frame.variables if only is None else only
-        return State(
-            self.graph.path, variables | {WORDS: self.stream.state, SPARE: self.stream.spare}
-        )
+        return State(self.graph.path, variables | {WORDS: self.stream.state})
 
     def enter(self, state: State) -> None:
         self.graph.path, self.frame.variables = state.path, dict(state.variables)
-        self.stream.state, spare = (
-            self.frame.variables.pop(WORDS),
-            self.frame.variables.pop(SPARE, None),
-        )
-        self.stream.spare = spare if isinstance(spare, Node) else None
+        self.stream.state = self.frame.variables.pop(WORDS)
 
     def leave(self, exits: list[State], only: Variables | None = None) -> NoReturn:
         exits.append(self.state(only))
@@ -222,7 +216,7 @@ class Flow:
         self, first: int, length: Value, more: Value, going: Any, body: Any, tells: bool
     ) -> None:
         """Record the rounds from number `first` on as a loop."""
-        graph, frame, self.stream.spare = self.graph, self.frame, None
+        graph, frame = self.graph, self.frame
         entry, line, required = self.state(), graph.line, len(graph.requirements)
         counted = span(length) is not None and getattr(length, "shared", True)
         hidden = {
@@ -246,7 +240,7 @@ class Flow:
                 ends = self._whole_round(
                     first + loop.counter, (lambda k: True) if counted else going, body
                 )
-                self.stream.spare, graph.line = None, line
+                graph.line = line
                 carried.end(
                     {RESULT: result} | self.state().variables,
                     True if active is entry.path else active,
@@ -301,7 +295,7 @@ class Flow:
         if returned is not False:
             value = value.value if isinstance(value, Maybe) and value.nothing is ABSENT else value
             self.frame.returns.append(
-                State(both(path, returned), {RESULT: value, WORDS: variables[WORDS], SPARE: None})
+                State(both(path, returned), {RESULT: value, WORDS: variables[WORDS]})
             )
             path = both(path, negation(returned))
         if broke and (tells or not ends):
