@@ -6,6 +6,7 @@ from harness import assert_agrees, assert_estimates, run_draws, run_words
 from scipy import special, stats
 
 import tdmc
+from tdmc._compiler.lanes import ziggurat
 
 COUNT = 400_000
 WORDS = np.random.default_rng(0).integers(2**64, size=(COUNT, 4), dtype=np.uint64)
@@ -107,15 +108,34 @@ def test_degenerate_parameters():
     assert (run_draws(draws, WORDS[:1000]) == [0, 0, 0, 7, 0]).all()
 
 
-def test_the_normal_is_right_in_its_far_tail():
-    """Too rare to sample, so set the generator to give the small words that lead there."""
-    sigmas = np.array([4.0, 6, 8, 9])
-    first_words = (2.0**64 * np.exp(-(sigmas**2) / 2)).astype(np.uint64) | 1
-    states = WORDS[:4].copy()
-    states[:, 0] = first_words - states[:, 1] - states[:, 3]
-    radii = np.hypot(*run_draws(lambda rng: rng.standard_normal(2), states).T)
-    np.testing.assert_allclose(radii, np.sqrt(-2 * np.log(first_words / 2.0**64)), rtol=1e-13)
-    np.testing.assert_allclose(radii[:3], sigmas[:3], rtol=1e-6)
+def normals_from(words):
+    states = WORDS[: len(words)].copy()
+    states[:, 0] = words - states[:, 1] - states[:, 3]
+    return run_draws(lambda rng: rng.standard_normal(), states)[:, 0]
+
+
+def test_the_ziggurat_covers_the_peak_with_nothing_to_spare():
+    top = ziggurat.widths()[-2]
+    assert 1 <= np.exp(-(top**2) / 2) + ziggurat.AREA / top < 1.0001
+
+
+@pytest.mark.parametrize("layer", [0, 1, 700, ziggurat.LAYERS - 1])
+def test_the_normal_is_right_at_the_edge_of_a_layer(layer):
+    """Too rare to sample, so set the generator to give the words that lead there."""
+    outer, inner = ziggurat.widths()[layer : layer + 2]
+    along = np.random.default_rng(layer).uniform(inner / outer, 1, COUNT)
+    words = ((1 + along) * 2.0**51).astype(np.uint64) << np.uint64(12) | np.uint64(layer)
+    if layer:
+        edges, floor = np.linspace(inner, outer, 9), np.exp(-(outer**2) / 2)
+    else:
+        edges, floor = inner + np.linspace(0, 1.6, 9), 0
+    areas = np.diff(stats.norm.cdf(edges) * np.sqrt(2 * np.pi) - floor * edges)
+    accepted = areas / (ziggurat.AREA * (1 - inner / outer))
+    chances = np.append(accepted, 1 - accepted.sum())  # what is not accepted is drawn afresh
+    chances += chances[-1] * np.append(np.diff(stats.norm.cdf(edges)), 0)
+    chances[-1] = 1 - chances[:-1].sum()
+    counts = np.histogram(normals_from(words), edges)[0]
+    assert stats.chisquare([*counts, COUNT - counts.sum()], COUNT * chances).pvalue > UNLIKELY
 
 
 def test_the_normal_tail_by_counting():

@@ -25,7 +25,7 @@ WALK = tdmc.Markov(lambda x, rng: x + np.where(rng.random() < 0.25, 1, -1))
 def flights(dynamics, start, steps=None, **sets):
     event = Event(Process(dynamics, start), steps, tdmc.Branching(), sets)
     event.compile()
-    observer = Observer(event, event.sets, None)
+    observer = Observer(event, event.sets, None, steady=False)
 
     def fly(size, seed, guide=None):
         key = np.random.SeedSequence(seed).generate_state(8, np.uint64)

@@ -25,6 +25,7 @@ def missed_share(population: Population, families: float, error: float) -> float
     if not population.log_probability > population.guide.log_probability - 3:
         return None
     log_weights, needs = np.hstack(population.arrivals)
-    beyond = needs > math.log(SPARSER * families)
+    # A population that outnumbers the families is denser everywhere, which shows no hole.
+    beyond = needs > math.log(SPARSER * max(families, population.size))
     share = float(np.exp(log_weights[beyond] - population.log_probability).sum())
     return share if share > max(error, 1 / SPARSER) else 0.0

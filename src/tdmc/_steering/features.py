@@ -1,18 +1,23 @@
 """The numbers that describe a walker to the learner."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tdmc._compiler import Array, Value
 from tdmc._engine.problem import Problem, Readout, Walker
-from tdmc._model import Function, ModelFunction, State
+from tdmc._model import Function, ModelFunction, Recording, State
 from tdmc._steering.margins import record_margins
+from tdmc._steering.molecules import distances, is_free
 from tdmc._steering.network import Network
 from tdmc._steering.table import record_coordinates
 
 MOST_COMPONENTS = 32  # a larger array is described by the means of half as many blocks
+INTERNAL = "distance", "rate of"  # how the names begin that only a tumbling molecule has
+Progress = Callable[[State], dict[str, Value]]
 
 
 def of_time(t: Any, horizon: float | None) -> dict[str, Value]:
@@ -21,32 +26,57 @@ def of_time(t: Any, horizon: float | None) -> dict[str, Value]:
     return {"time": t, "log of time left": np.log(np.maximum(horizon - t, 0.0) + horizon / 500)}
 
 
+def record_progress(
+    recording: Recording,
+    state: State,
+    coordinate: ModelFunction | None,
+    sets: Mapping[str, ModelFunction],
+    wanted: Value = True,
+) -> dict[str, Value]:
+    found = record_coordinates(recording, coordinate, state, wanted) if coordinate else []
+    return of_progress(found, record_margins(recording, sets, state))
+
+
+def of_progress(coordinates: list[Value], margins: Mapping[str, Value]) -> dict[str, Value]:
+    features = {f"coordinate {k}": value for k, value in enumerate(coordinates)}
+    return features | {f"margin of {name}": value for name, value in margins.items()}
+
+
+def _components(name: str, array: Any) -> dict[str, Value]:
+    values = np.ravel([] if array is None else array)
+    size = -(-2 * len(values) // MOST_COMPONENTS) if len(values) > MOST_COMPONENTS else 1
+    return {f"{name} {k}": np.sum(values[k : k + size]) for k in range(0, len(values), size)}
+
+
 def describe(
-    state: State, horizon: float | None, coordinates: list[Value], margins: Mapping[str, Value]
+    state: State, horizon: float | None, progress: Progress, *, tumbles: bool, dt: float
 ) -> dict[str, Value]:
     """Each feature by name, the simplest first. Stored importances refer to these names."""
-    features = of_time(state.t, horizon)
-    features |= {f"coordinate {k}": value for k, value in enumerate(coordinates)}
-    features |= {f"margin of {name}": value for name, value in margins.items()}
+    features, x = of_time(state.t, horizon) | (now := progress(state)), state.x
     if not horizon:
         features["clock"] = state.t
-    x = state.x
+    if tumbles:
+        now |= _components("distance", distances(x))
+        if state.v is None:
+            return features | now
+        ahead = replace(state, x=x + dt * state.v)
+        soon = progress(ahead) | _components("distance", distances(ahead.x))
+        return features | now | {f"rate of {name}": soon[name] - now[name] for name in now}
     if np.ndim(x) > 1 or np.size(x) > MOST_COMPONENTS:
         features["mean of x"] = np.mean(x)
         features["spread of x"] = np.sum(np.var(x, axis=0))  # of atoms, their radius of gyration
-    for name, array in (("x", x), ("v", state.v)):
-        values = np.ravel([] if array is None else array)
-        size = -(-2 * len(values) // MOST_COMPONENTS) if len(values) > MOST_COMPONENTS else 1
-        for first in range(0, len(values), size):
-            features[f"{name} {first}"] = np.sum(values[first : first + size])
-    return features
+    return features | _components("x", x) | _components("v", state.v)
 
 
 class Observer:
     """Reads the features of walkers. The lists say which lines of its result hold what."""
 
     def __init__(
-        self, problem: Problem, sets: Mapping[str, ModelFunction], coordinate: Function | None
+        self,
+        problem: Problem,
+        sets: Mapping[str, ModelFunction],
+        coordinate: Function | None,
+        steady: bool,
     ) -> None:
         self.horizon = problem.steps and problem.model.dynamics._time(problem.steps)
         self.names: list[str] = []
@@ -54,13 +84,16 @@ class Observer:
         # the horizon. Their time is then a feature like any other, with no periods and no log.
         self.in_step = not problem.model.dynamics._keeps_time
 
+        function = None if coordinate is None else ModelFunction("coordinate", coordinate)
+
+        def progress(walker: Walker) -> Progress:
+            return partial(record_progress, walker.recording, coordinate=function, sets=sets)
+
+        tumbles = steady and is_free(problem, lambda w: list(progress(w)(w.state).values()))
+
         def features(walker: Walker) -> list[Value]:
-            recording, state, coordinates = walker.recording, walker.state, []
-            if coordinate is not None:
-                function = ModelFunction("coordinate", coordinate)
-                coordinates = record_coordinates(recording, function, state)
-            margins = record_margins(recording, sets, state)
-            found = describe(state, self.horizon, coordinates, margins)
+            dt = problem.model.dynamics.dt
+            found = describe(walker.state, self.horizon, progress(walker), tumbles=tumbles, dt=dt)
             if not problem.model.timed:
                 found.pop("clock", None)
             if not self.in_step:
@@ -71,7 +104,10 @@ class Observer:
         self._readout = Readout(problem, features)
         goals = self._lines("margin of hits", "margin of ends_in")
         self.margin = goals[0] if goals else None
-        self.coordinates, self.components = self._lines("coordinate"), self._lines("x ", "v ")
+        self.coordinates, self.components = (
+            self._lines("coordinate"),
+            self._lines("x ", "v ", *INTERNAL),
+        )
         self.progress = [*goals, *self.coordinates]
         self.at_horizon = "ends_in" in sets  # whether only the last state counts
 

@@ -3,7 +3,8 @@
 import copy
 import pickle
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, cast
 
 import cloudpickle
 import numpy as np
@@ -13,10 +14,10 @@ from tdmc._compiler import Array, Value
 from tdmc._dynamics.base import Process
 from tdmc._errors import InputError
 from tdmc._model import Function, ModelFunction, Recording, State
-from tdmc._steering.features import describe
-from tdmc._steering.margins import margins_at, record_margins
+from tdmc._steering.features import INTERNAL, Progress, describe, of_progress, record_progress
+from tdmc._steering.margins import margins_at
 from tdmc._steering.network import Network
-from tdmc._steering.table import Importance, interpolate, record_coordinates
+from tdmc._steering.table import Importance, interpolate
 
 
 def is_tabular(network: Network, along: Sequence[str]) -> bool:
@@ -76,22 +77,22 @@ class LearnedImportance(Importance):
         return self._along[0].startswith("coordinate")
 
     def _record(self, recording: Recording, state: State, wanted: Value) -> Value:
-        coordinates = []
-        if self._has_coordinates:
-            coordinates = record_coordinates(recording, self._function, state, wanted)
-        margins = record_margins(recording, self._sets, state)
-        return self._height(state, coordinates, margins)
+        coordinate = self._function if self._has_coordinates else None
+        given = {"coordinate": coordinate, "sets": self._sets, "wanted": wanted}
+        progress = partial(record_progress, recording, **given)
+        return self._height(state, progress, cast(Process, recording.model).dynamics.dt)
 
     def __call__(self, x: Any, t: Any = 0.0) -> Any:
         """The log-importance of one state."""
         x = np.asanyarray(x) if isinstance(x, list | tuple) else x
         coordinates = self._coordinates(x, t) if self._has_coordinates else []
         margins = margins_at(self._model, self._sets, x, t) if self._model else {}
-        return self._height(State(t, x), coordinates, margins)
+        return self._height(State(t, x), lambda _: of_progress(coordinates, margins), 0.0)
 
-    def _height(self, state: State, coordinates: list[Value], margins: dict[str, Value]) -> Value:
+    def _height(self, state: State, progress: Progress, dt: float) -> Value:
         """The network's. If it needs velocities or an event that are not at hand, the table's."""
-        found = describe(state, self._horizon, coordinates, margins)
+        tumbles = any(name.startswith(INTERNAL) for name in self._network.inputs)
+        found = describe(state, self._horizon, progress, tumbles=tumbles, dt=dt)
         if found.keys() >= set(self._network.inputs):
             return self._network.record(found)
         if not found.keys() >= set(self._along):

@@ -81,7 +81,7 @@ class Learner:
     ) -> None:
         self.run, self.problem, self.steady, self.learned = run, problem, steady, Learned()
         problem.compile()
-        self.observer = observer = Observer(problem, problem.sets, coordinate)
+        self.observer = observer = Observer(problem, problem.sets, coordinate, steady)
         self.coordinate, self.horizon = coordinate, observer.horizon
         shown = observer.coordinates or observer.progress or observer.components[:1]
         self.along = tuple(observer.names[k] for k in shown)  # the axes of the table
