@@ -67,8 +67,9 @@ class LinearMethod:
             np.linalg.norm(np.subtract(*gradients)) / 2, math.sqrt(kept.sum()) * self.error
         )
 
-    def changes(self, values: Array) -> Iterator[tuple[Array, bool]]:
-        """Ever more cautious changes of the parameters, each with whether it is mere noise.
+    def changes(self, values: Array) -> Iterator[tuple[Array, float, bool]]:
+        """Ever more cautious changes of the parameters, each with the norm of what it should add
+        to the function, and whether it is mere noise.
 
         Caution is a penalty on relative changes, which spares those that barely alter the function.
         """
@@ -87,5 +88,10 @@ class LinearMethod:
                 step = _lowest(self.hamiltonian + np.pad(penalty, (1, 0)))
                 if np.linalg.norm(step) <= FURTHEST:
                     break
-            slight = abs(gradient @ step) < self.error / 10 or np.linalg.norm(step) < 1e-7
-            yield self.basis @ step, bool(slight or np.linalg.norm(gradient) <= 3 * self.noise)
+            norm = float(np.linalg.norm(step))
+            slight = abs(gradient @ step) < self.error / 10 or norm < 1e-7
+            yield (
+                self.basis @ step,
+                norm,
+                bool(slight or np.linalg.norm(gradient) <= 3 * self.noise),
+            )

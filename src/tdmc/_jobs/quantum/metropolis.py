@@ -254,7 +254,7 @@ class Ensemble:
         centre, stretches = states.mean(axis=0), np.geomspace(1, 20, len(states))[:, None]
         both = np.concatenate([states, centre + stretches * (states - centre)])
         height = attempt(partial(self.problem.height_beyond, both))
-        for change, is_noise in method.changes(
+        for change, norm, is_noise in method.changes(
             self.problem.model.parameters.line[self.problem.places]
         ):
             candidate = self.problem.shifted(change)
@@ -263,7 +263,7 @@ class Ensemble:
                     isinstance(height, Exception)
                     or candidate.height_beyond(both) < max(height, 0) + 3
                 )
-                if bounded and _is_no_worse(now, candidate.levels_at(states)):
+                if bounded and _is_no_worse(now, candidate.levels_at(states), norm):
                     self.problem = candidate
                     return not is_noise
         return False
@@ -273,10 +273,11 @@ class Ensemble:
         return self._round(frames, None)["walkers"][:, 2:]
 
 
-def _is_no_worse(before: Array, after: Array) -> bool:
+def _is_no_worse(before: Array, after: Array, norm: float) -> bool:
     """Judged on the same walkers, weighted anew. Each has log |psi| and the local energy."""
     (logs, energies), (new_logs, new_energies) = before.T, after.T
-    if not np.isfinite(new_logs).all():
+    # Parameters that nearly offset one another take long strides, over which psi is not linear.
+    if not np.isfinite(new_logs).all() or np.std(new_logs - logs) > 1.5 * norm + 1e-12:
         return False
     weights = np.exp(2 * (new_logs - logs - np.max(new_logs - logs)))
     weights /= weights.mean()

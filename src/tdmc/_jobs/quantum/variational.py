@@ -103,6 +103,7 @@ def variational(
         means, variance = _average(run, ensemble, so_far, steps)
         smoothness.doubt_a_kink(ensemble.problem, ensemble.states[:1024], run.doubt)
         error = means.std(ddof=1) / math.sqrt(len(means))
+        _doubt_a_rise(run, so_far["trace"], means.mean(), error)
         final = ensemble.problem.model.parameters
         cost: dict[str, Any] = {"walker_steps": run.walker_steps, "warnings": run.warnings}
         result = Variational(
@@ -128,6 +129,16 @@ def _minimise(run: Run, ensemble: Ensemble, so_far: Entry) -> None:
         run.doubt(
             f"The parameters were still moving after {MOST_ROUNDS} rounds. The energy is right for "
             "these params, but may not be the lowest. Start again from them, or free fewer."
+        )
+
+
+def _doubt_a_rise(run: Run, trace: Array, energy: float, error: float) -> None:
+    """The rounds' own errors leave out the correlation of their frames, hence the wide margin."""
+    lower = trace[:, 0] + 8 * np.hypot(trace[:, 1], error) < energy - 1e-9 * abs(energy)
+    if lower.any():
+        run.doubt(
+            "The energy is right for these params, but an earlier round had "
+            f"{trace[lower, 0][-1]:.6g}. Start again from them, with more walkers, or free fewer."
         )
 
 
