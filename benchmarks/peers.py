@@ -103,7 +103,7 @@ def column(runs, key):
     return np.array([run[key] for run in runs])
 
 
-def race(title, peers, target, job, **arguments):
+def race(title, peers, job, **arguments):
     """Compare the rates on one job. Returns each contender's runs, without its first."""
     print()
     contenders = {name: contender(name) for name in ("tdmc", *peers)}
@@ -115,19 +115,18 @@ def race(title, peers, target, job, **arguments):
         return found["steps"] / found["seconds"] / 1e6
 
     rates = compare(title, {name: partial(rate, name) for name in runs}, ROUNDS)
-    lead = rates[:, 0] / rates[:, 1:].max(axis=1)
-    print(f"  tdmc over the fastest peer: {spread(lead)}, for a target of {target}")
+    lead = rates[:, 0] / rates[:, [name in PEERS for name in runs]].max(axis=1)
+    print(f"  tdmc over the fastest library: {spread(lead)}")
     print("  Seconds for the first run, which compiles and is left out above; and for the others")
     for name, (first, *others) in runs.items():
         print(f"    {name:<26}{first['seconds']:<26.3g}{spread(column(others, 'seconds'))}")
     return {name: found[1:] for name, found in runs.items()}
 
 
-def filters(title, target, job, truth, data, walkers):
+def filters(title, job, truth, data, walkers):
     title = f"{title}, {len(data):,} steps of {walkers:,} walkers"
-    runs = race(
-        title, ["BlackJAX, tuned", "BlackJAX", "particles"], target, job, data=data, walkers=walkers
-    )
+    peers = ["BlackJAX, tuned", "BlackJAX", "particles", "Numba"]
+    runs = race(title, peers, job, data=data, walkers=walkers)
     print("  RMSE of the filter mean; and the log-likelihood")
     for name, found in runs.items():
         errors = [rmse(means, truth) for means in column(found, "means")]
@@ -137,7 +136,7 @@ def filters(title, target, job, truth, data, walkers):
 def lorenz():
     (truth,), (increments,) = simulate(1, np.random.default_rng(0))
     for walkers in (10, 1000):
-        filters("Lorenz filter", 10, "lorenz", truth, increments, walkers)
+        filters("Lorenz filter", "lorenz", truth, increments, walkers)
 
 
 def _returns(steps):
@@ -149,7 +148,7 @@ def _returns(steps):
 
 
 def volatility():
-    filters("Stochastic volatility", 3, "volatility", *_returns(500), 100_000)
+    filters("Stochastic volatility", "volatility", *_returns(500), 100_000)
 
 
 def particle_mcmc(rounds=3):
@@ -170,9 +169,7 @@ def particle_mcmc(rounds=3):
 
 def epidemic(title, job, **arguments):
     for walkers in 1000, 10_000:
-        runs = race(
-            f"{title}, {walkers:,} walkers", ["pypomp"], 2, job, walkers=walkers, **arguments
-        )
+        runs = race(f"{title}, {walkers:,} walkers", ["pypomp"], job, walkers=walkers, **arguments)
         print("  Log-likelihood")
         for name, found in runs.items():
             print(f"    {name:<26}{spread(column(found, 'answer'), 6)}")
@@ -215,10 +212,10 @@ def seir(weeks=520):
 
 
 def quantum(walkers=10_000, dt=5):
-    for system, steps, target in (("Morse", 4000, 10), ("H2O", 2000, 15)):
+    for system, steps in (("Morse", 4000), ("H2O", 2000)):
         title = f"{system}, {steps:,} steps of {walkers:,} walkers"
         settings = {"system": system, "walkers": walkers, "dt": dt, "steps": steps}
-        runs = race(title, ["PyVibDMC"], target, "quantum", **settings)
+        runs = race(title, ["PyVibDMC", "Numba"], "quantum", **settings)
         exact = SYSTEMS[system][1] / units.wavenumber
         print(f"  Energy in cm^-1 at dt = {dt} (exact at dt = 0: {exact:.1f})")
         for name, found in runs.items():
@@ -257,7 +254,6 @@ def rare_event():
             print(f"    {name:<12}{interval(cost):<36}{ratio}")
         for name in "tdmc, 1 %", "tdmc, given":
             print(f"    WESTPA over {name}: {interval(costs['WESTPA'] / costs[name])}")
-    print("  The target is a ratio of 1000 to WESTPA in CPU seconds.")
 
 
 def interval(values):

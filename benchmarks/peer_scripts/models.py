@@ -32,6 +32,14 @@ class Volatility:
         return -0.5 * (x + y * y * exp(-x) + np.log(2 * np.pi))
 
 
+class Molecules:
+    """A Morse bond, and the q-TIP4P/F water monomer, in atomic units."""
+
+    MASS, DEPTH, RANGE = 1728.25678, 0.20759644, 1.08899142
+    BOND, ANGLE = 1.78, np.radians(107.4)
+    BENT = BOND * np.array([[0, 0, 0], [1, 0, 0], [np.cos(ANGLE), np.sin(ANGLE), 0]])
+
+
 class Well:
     DT, TEMPERATURE, START, GOAL, STEPS = 0.01, 0.04, -1.0, 1.0, 1000
 

@@ -5,11 +5,12 @@ import time
 
 import numpy as np
 import pyvibdmc
+from models import Molecules
 from pyvibdmc.simulation_utilities.potential_manager import Potential_Direct
 from serve import installed, serve
 
-MASS, DEPTH, RANGE = 1728.25678, 0.20759644, 1.08899142
-BOND, ANGLE = 1.78, np.radians(107.4)
+MASS, DEPTH, RANGE = Molecules.MASS, Molecules.DEPTH, Molecules.RANGE
+BOND, ANGLE, BENT = Molecules.BOND, Molecules.ANGLE, Molecules.BENT
 
 
 def morse(x):
@@ -26,7 +27,6 @@ def water(x):
     return 0.185 * (stretch[0] + stretch[1]) + 0.07 * (np.arccos(cosine.clip(-1, 1)) - ANGLE) ** 2
 
 
-BENT = BOND * np.array([[0, 0, 0], [1, 0, 0], [np.cos(ANGLE), np.sin(ANGLE), 0]])
 SYSTEMS = {
     "Morse": (morse, {"atoms": ["X"], "masses": MASS, "start_structures": np.zeros((1, 1, 1))}),
     "H2O": (water, {"atoms": ["O", "H", "H"], "start_structures": BENT[None]}),

@@ -19,7 +19,10 @@ def autoregression(rows=150, seed=0, **options):
         lambda x, params: params["error"], of=lambda x, params: x + params["level"]
     )
     model = {"dynamics": tdmc.Markov(step), "start": 0.0, "observe": observe, "params": TRUTH}
-    data = tdmc.simulate(**model, times=np.arange(1, rows + 1), rng=seed).observations[0]
+    # By NumPy, so that the problem stays the same when the library's own draws change.
+    rng, x = np.random.default_rng(seed), 0.0
+    states = np.array([x := step(x, rng, TRUTH) for _ in range(rows)])
+    data = rng.normal(states + TRUTH["level"], TRUTH["error"])
 
     def exact(params):
         p, mean, variance, total = TRUTH | params, 0.0, 0.0, 0.0

@@ -31,7 +31,9 @@ def oscillator(start=0.0, **options):
 @pytest.mark.slow
 def test_each_reference_energy_with_the_defaults(name):
     problem, exact = SYSTEMS[name]
-    assert_estimates(tdmc.ground_state(**problem, rng=0).energy, exact, precision=0.001)
+    found = [tdmc.ground_state(**problem, rng=seed).energy for seed in range(3)]
+    error = math.hypot(*(each.stderr for each in found)) / 3
+    assert_agrees(np.mean([each.value for each in found]), error, exact, precision=0.001 / 3**0.5)
 
 
 def test_the_growth_energy_at_one_step_and_its_extrapolation():

@@ -59,11 +59,14 @@ def test_ends_in_with_each_number_of_coordinates(dimensions, sigmas):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A few rare families:tdmc.AccuracyWarning")
 def test_two_routes_of_a_few_large_steps_are_both_kept():
+    """Such steps give the families a long tail, of which about one run in sixteen warns."""
     motion, event = tdmc.SDE(0, 1, dt=0.1), {"ends_in": lambda x: abs(x) > 6, "horizon": 1}
-    for seed in range(8):
-        found = tdmc.probability(motion, 0, **event, coordinate=itself, rng=seed)
+    runs = [tdmc.probability(motion, 0, **event, coordinate=itself, rng=seed) for seed in range(8)]
+    for found in runs:
         assert_estimates(found, 2 * stats.norm.sf(6), precision=0.06)
+    assert sum(bool(found.warnings) for found in runs) <= 1
 
 
 def test_samples_that_say_nothing_of_their_error_warn():

@@ -45,8 +45,9 @@ class Filtered(Result):
     smoothed_mean, smoothed_std: given `lag` more rows as well. With no lag, the same as the above.
     effective_size: the effective sample size, after each observation.
     log_likelihood: of all the observations. `log_likelihoods` has each row's part of it.
-    observables: a `Summary` of each. names: of the state's components, if they were given.
-    paths: whole smoothed `Path`s, if they were asked for.
+    observables: a `Summary` of each.
+    names: of the state's components, if they were given.
+    paths: whole smoothed trajectories, each a `Path`, if they were asked for.
     filter: the `Filter` as it stood after the last row, which can forecast or go on.
     """
 

@@ -24,10 +24,8 @@ from tdmc._storage import FilePath, Result
 
 STARTS, CLIMBS, SURFACE = 4, 5, 6  # purposes of random keys
 FEW_PARAMETERS = 4  # up to so many, the profiles are found at once
-REPEATS, MOST_WALKERS = (
-    24,
-    16,
-)  # to measure the noise; times the Likelihood's, to bring it down to 1
+REPEATS = 24  # to measure the noise
+MOST_WALKERS = 16  # times the Likelihood's, to bring that down
 TETHER = 3.0  # a climb is drawn this loosely to its start, or it would stray where a bound is flat
 
 
@@ -181,8 +179,9 @@ def _maximum(board: Scoreboard, summits: list[Summit], walkers: int) -> Maximum:
         raise board.nothing_possible()
     best = summits[int(np.argmax(heights))]
     noise = noise_of(repeats[int(np.argmax(heights))])
-    if noise > 1.2:
-        walkers = int(min(walkers * noise**2, most))
+    # Noise lowers a log-likelihood by half its variance, which pulls towards where there is less.
+    if noise > 0.6:
+        walkers = int(min(walkers * (noise / 0.5) ** 2, most))
         noise = noise_of(board.repeated([best.point], REPEATS, walkers)[0])
     size, failures = len(best.point), len(board.failures)
     widest = np.where(space.bounded, 2.0, 100 * np.maximum(space.scales, np.abs(best.point)))

@@ -64,7 +64,7 @@ def ground_state(
     """Find the ground-state energy, and averages of `observables` under psi^2, with hbar = 1.
 
     `masses` has an entry for each row of `start`. `trial(x)` is a signed wavefunction that guides
-    the walkers and fixes the nodes. `log_trial(x)` may give log |psi| in its place, or the pair
+    the walkers and fixes the nodes. `log_trial(x)` may give `log |psi|` in its place, or the pair
     (sign, log) as `slogdet` does. Several values of `dt` are each run for `duration`, which
     includes equilibration, and extrapolated to 0; by default a short pilot chooses three.
     The `walkers` are split into independent `replicas`, by default one for each 2,000.
