@@ -18,7 +18,8 @@ def ground_state_figure(result: Any) -> Any:
         (line,) = panels[0].plot(times, trace, linewidth=0.6, label=f"dt = {run.dt:g}")
         panels[0].axvline(run.equilibration, color=line.get_color(), linestyle=":")
     panels[0].set(xlabel="imaginary time (dotted: equilibrated)", ylabel="energy")
-    panels[0].locator_params("x", nbins=4)  # times in atomic units have many digits
+    for panel in panels:
+        panel.locator_params("x", nbins=4)  # times and steps often have many digits
     panels[0].legend(fontsize="small")
     if result.by_step:
         points = np.transpose([(run.dt, run.energy.value, run.energy.stderr) for run in runs])
