@@ -8,7 +8,7 @@ import tdmc
 project, release, html_title = "tdmc", tdmc.__version__, "tdmc"
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
-html_static_path = html_css_files = ["wide.css"]
+html_static_path = html_css_files = ["code.css"]
 myst_heading_anchors, smartquotes = 3, False
 default_role = "literal"  # docstrings use backticks as Markdown does
 autodoc_typehints, autodoc_preserve_defaults = "none", False
