@@ -47,3 +47,27 @@ def test_refusals():
         tdmc.growth_rate(walk, 0, duration=100)
     with pytest.raises(tdmc.PopulationError, match="died"):
         tdmc.growth_rate(walk, 0, log_weight=lambda x, y: -np.inf, duration=100)
+
+
+@pytest.mark.parametrize("tilt", [-2, 2])
+def test_a_strongly_tilted_current(tilt):
+    model, exact = tilted.exclusion(tilt)
+    assert_estimates(tdmc.growth_rate(**model, duration=200, rng=0), exact, precision=0.002)
+
+
+def test_a_poisson_count_is_exact():
+    counter = tdmc.Jumps(lambda n: [1.0], [1])
+    found = tdmc.growth_rate(counter, 0, log_weight=lambda x, y: 1.5, duration=200, rng=0)
+    assert found.value == pytest.approx(np.expm1(1.5))
+
+
+def test_a_weight_that_grows_faster_than_walkers_jump():
+    model, exact = tilted.queue(tilt=2, cost=-6)
+    assert_estimates(tdmc.growth_rate(**model, duration=200, rng=0), exact, precision=0.07)
+
+
+@pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
+def test_steps_of_very_uneven_weight_warn():
+    walk = tdmc.SDE(0, 1, dt=1)
+    found = tdmc.growth_rate(walk, 0, log_weight=lambda x, y: 3 * (y - x), duration=400, rng=0)
+    assert "nearly all the weight" in found.warnings[0]

@@ -1,5 +1,7 @@
 """Growth rates, each with the leading eigenvalue of its tilted operator."""
 
+import itertools
+
 import numpy as np
 
 import tdmc
@@ -26,3 +28,16 @@ def queue(tilt=0.4, cost=-0.3):
     model = {"dynamics": tdmc.Jumps(lambda x: [2.0 * (x < 10), 0.7 * x], [1, -1]), "start": 0}
     model |= {"log_weight": lambda x, y: tilt * (y > x), "weight_rate": lambda x: cost * x}
     return model, np.linalg.eigvals(operator).real.max()
+
+
+def exclusion(tilt, sites=10):
+    """The total current of particles that hop one way round a half-filled ring."""
+    hops = np.roll(np.eye(sites, dtype=int), 1, axis=1) - np.eye(sites, dtype=int)
+    states = [n for n in itertools.product((0, 1), repeat=sites) if 2 * sum(n) == sites]
+    operator = np.zeros((len(states), len(states)))
+    for (k, n), hop in itertools.product(enumerate(states), hops):
+        if (after := tuple(n + hop)) in states:
+            operator[k, states.index(after)] += np.exp(tilt)
+            operator[k, k] -= 1
+    model = {"dynamics": tdmc.Jumps(lambda n: n * (1 - np.roll(n, -1)), hops), "start": states[0]}
+    return model | {"log_weight": lambda x, y: tilt}, np.linalg.eigvals(operator).real.max()

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tdmc._compiler import Array, Value, apply, as_array, entries, real, where
 from tdmc._dynamics.base import Bind, Dynamics
-from tdmc._errors import InputError, positive
+from tdmc._errors import AccuracyWarning, InputError, positive, warn
 from tdmc._model import (
     Function,
     Model,
@@ -38,6 +38,13 @@ class Jumps(Dynamics):
         self.changes = finite_array("changes", changes)
         if not self.changes.ndim:
             raise InputError(f"changes must have a row for each reaction, as in [{changes!r}].")
+        if (inexact := self.changes[np.frexp(self.changes * 1.0)[0] * 2**40 % 1 > 0]).size:
+            warn(
+                f"changes has {inexact[0]:g}, whose sums are rounded, so a comparison with one of "
+                "them can be off by a whole jump. Count in whole numbers, or compare with values "
+                "that lie between the sums.",
+                AccuracyWarning,
+            )
         if "t" in self._rates.needs:
             raise InputError(
                 f"{self._rates} takes the time, but Jumps is exact only if the rates stay the same "
@@ -90,7 +97,10 @@ class Jumps(Dynamics):
 
     def _advance(self, recording: Recording, state: State, dt: Value, end: Value) -> State:
         """The state after the next jump, or at `end` if that comes first."""
-        totals = list(itertools.accumulate(self._checked_rates(recording, state), initial=0.0))
+        rates = self._checked_rates(recording, state)
+        if recording.tilt is not None:
+            rates = recording.tilt(state, rates, self.changes)
+        totals = list(itertools.accumulate(rates, initial=0.0))
         rng = recording.rng
         arrival = state.t + apply("divide", rng.standard_exponential(), totals[-1])
         jumps = arrival < end

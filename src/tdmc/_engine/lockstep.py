@@ -180,6 +180,11 @@ class Population:
         return np.asarray(self.tally[LOG_SCALE] + excess - importance)
 
     @property
+    def spread(self) -> float:
+        """The weights' standard deviation over their mean, on average at a branching."""
+        return float(self.tally[SPREAD] / max(self.tally[BRANCHINGS], 1))
+
+    @property
     def tickets_biased(self) -> bool:
         """Whether feedback is strong beside the spread of the weights, which biases tickets.
 
@@ -187,8 +192,7 @@ class Population:
         brings about is enough to kill it. On the oscillator with 100 walkers, the bias appears
         once the feedback is about ten times the spread. The paper's own setting always counts.
         """
-        spread = self.tally[SPREAD] / max(self.tally[BRANCHINGS], 1)
-        feedback, every = self.control.feedback, self.control.every
+        spread, feedback, every = self.spread, self.control.feedback, self.control.every
         often = every or self.control.threshold > 0.95
         strong = (often and feedback > 10 * spread) or (every == 1 and feedback == 1)
         return bool(self.problem.branching.rule == "ticketed" and spread > 0 and strong)

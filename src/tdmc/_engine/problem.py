@@ -193,6 +193,9 @@ class Problem:
         """Whether the walker has finished, and so scores; and whether it is lost."""
         return last, False
 
+    def check_wait(self, recording: Recording, waited: State, jumped: Value) -> None:
+        """`waited` is a walker just before its jump."""
+
     def score(self, walker: Walker) -> list[Value]:
         """What a finished walker adds to each of the job's sums."""
         raise NotImplementedError
@@ -235,12 +238,14 @@ class Problem:
 
     @cached_property
     def step_kernel(self) -> CheckedKernel:
-        walker, keeps_time = Walker(self.model), self.model.dynamics._keeps_time
+        walker, keeps_time = self.walker(), self.model.dynamics._keeps_time
         recording, step, limit = walker.recording, walker.step + 1, self._horizon
         if keeps_time and self.controlled:  # STEP then counts rounds; see `lockstep.JumpRound`
             step, limit = walker.step, self._end_of_round(step)
         state, clock = walker.move(limit)
         jumped = clock < limit if keeps_time else True
+        if keeps_time:
+            self.check_wait(recording, State(state.t, walker.state.x), jumped)
         gain = self.log_weight(recording, walker.state, state, jumped)
         finished, lost, moving = self._arrive(recording, state, clock)
         moving = apply("logical_and", moving, gain > -math.inf)

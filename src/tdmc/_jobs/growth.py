@@ -1,5 +1,6 @@
 """The growth rate of a weighted population: the cloning method of large-deviation physics."""
 
+import copy
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, real
+from tdmc._compiler import Array, Value, real, where
 from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine import tally
 from tdmc._engine.families import MAX_POPULATION
@@ -25,6 +26,31 @@ from tdmc._storage import Entry, FilePath
 WALKERS_PER_REPLICA = 2000  # few enough to stay in a core's cache
 MOST_READINGS, FEWEST_READINGS = 4096, 40  # of the population's size
 BLOCKS = 16  # of time, whose spread gives the error bar
+PILOT_WALKERS, FEWEST_ROUNDS = 256, 512  # with fewer rounds, the memory is hard to measure
+
+
+class Tilt:
+    """Moves the weight of each jump into its rate, which leaves the growth rate as it was.
+
+    A walker then gains `surplus`, the rise in its total rate, for as long as it waits. Otherwise
+    the weight would rest on rare bursts of jumps (Lecomte and Tailleur, 2007).
+    """
+
+    def __init__(self, recording: Recording, weight: ModelFunction) -> None:
+        self.recording, self.weight = recording, weight
+        self.surplus: Value = 0.0
+
+    def __call__(self, state: State, rates: list[Value], changes: Array) -> list[Value]:
+        recording, tilted = self.recording, []
+        for rate, change in zip(rates, changes, strict=True):
+            possible = rate > 0  # or the state after it may make no sense
+            after = np.where(possible, state.x + change.reshape(recording.model.shape), state.x)
+            gain = recording.logarithm(self.weight, state, possible, y=after)
+            tilted.append(where(possible, rate * np.exp(gain), 0.0))
+        self.surplus = sum(tilted) - sum(rates)
+        problem, cure = "is too large for its exponential to be a float", "Use a smaller tilt"
+        recording.check(self.surplus < math.inf, self.weight, problem, state, cure)
+        return tilted
 
 
 class Growth(Problem):
@@ -39,17 +65,28 @@ class Growth(Problem):
         )
         self.rate = None if weights[1] is None else ModelFunction("weight_rate", weights[1])
 
+    def walker(self) -> Walker:
+        walker, weight = super().walker(), self.weight
+        if self.model.dynamics._keeps_time and weight is not None and "rng" not in weight.needs:
+            walker.recording.tilt = Tilt(walker.recording, weight)
+        return walker
+
     def log_weight(
         self, recording: Recording, before: State, after: State, wanted: Value = True
     ) -> Value:
-        gain = super().log_weight(recording, before, after, wanted)
+        dynamics = self.model.dynamics
+        span = after.t - before.t if dynamics._keeps_time else dynamics.dt
+        if isinstance(recording.tilt, Tilt):
+            gain = recording.tilt.surplus * span
+        else:
+            gain = super().log_weight(recording, before, after, wanted)
         if self.rate is None:
             return gain
-        rate, dynamics = real(recording.call(self.rate, before)), self.model.dynamics
+        rate = real(recording.call(self.rate, before))
         recording.require_finite(
             rate, self.rate, before, "Return -inf from log_weight to kill a walker"
         )
-        return gain + rate * (after.t - before.t if dynamics._keeps_time else dynamics.dt)
+        return gain + rate * span
 
     def score(self, walker: Walker) -> list[Value]:
         return []
@@ -92,6 +129,8 @@ def growth_rate(
     if problem.rounds < FEWEST_READINGS:
         raise InputError(f"duration={duration:g} is under {FEWEST_READINGS} steps: far too short.")
     run = Run(model, Options(max_population, rng, workers, executor, checkpoint, progress))
+    if dynamics._keeps_time:
+        problem.rounds = _enough_rounds(run, problem)
     stride, fixed = -(-problem.rounds // MOST_READINGS), {"walkers": walkers, "replicas": count}
     with run.describe("growth_rate", problem, fixed | {"duration": float(duration)}):
         sizes = [((walkers + k) // count, run.limit) for k in range(count)]
@@ -102,10 +141,36 @@ def growth_rate(
             for k, size in enumerate(sizes)
         }
         states = run_segments(run, problem, plans, ("log_sizes",))
-        if any(Population.resume(problem, state).tickets_biased for state in states):
+        populations = [Population.resume(problem, state) for state in states]
+        if any(population.tickets_biased for population in populations):
             run.doubt(TICKET_BIAS)
+        # An effective size below the root of the size marks a tail that the run has not seen.
+        if any(1 + p.spread**2 > max(math.sqrt(p.control.target), 4) for p in populations):
+            run.doubt(
+                "A few walkers take nearly all the weight between branchings, so the answer may "
+                "be far too low. Use smaller steps, or move the tilt into the dynamics."
+            )
         log_sizes = np.array([np.append(0.0, state["log_sizes"]) for state in states])
         return run.finish(_estimate(run, log_sizes, dynamics.dt * steps / problem.rounds * stride))
+
+
+def _enough_rounds(run: Run, problem: Growth) -> int:
+    """Shorten the rounds of jumps until the weights stay even through most of them.
+
+    The pilots have a key of their own, so that the rounds follow from the model alone.
+    """
+    rounds = max(problem.rounds, FEWEST_ROUNDS)
+    key = np.random.SeedSequence(0).generate_state(8, np.uint64)
+    while True:
+        pilot = copy.copy(problem)
+        pilot.rounds, pilot.branching = rounds, Branching()
+        pilot.compile()
+        population = Population.begin(pilot, key, PILOT_WALKERS, run.limit)
+        population.advance(rounds // BLOCKS, lambda: False, lambda *_: None)
+        run.walker_steps += population.walker_steps
+        if 2 * population.tally[tally.BRANCHINGS] <= population.tally[tally.STEP]:
+            return rounds
+        rounds *= 4
 
 
 def _segment(

@@ -37,6 +37,11 @@ class Model:
             if self.start.batched:
                 raise InputError("start(rng) gives one walker's state, so it cannot be batched.")
             start = evaluate(self.start, {"rng": np.random.default_rng(0), "t": 0.0})
+        if hasattr(start, "rvs"):
+            raise InputError(
+                "start is a distribution. Give a function that draws from it, such as "
+                "lambda rng: law.rvs(random_state=rng)."
+            )
         example = finite_array("start", start)
         self.shape, self.size = example.shape, example.size
         self.dtype = dtype(example, self.bound)

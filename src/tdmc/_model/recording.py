@@ -36,6 +36,7 @@ class Recording:
         self.checks: list[Check] = []
         self.inputs: Any = None  # the known inputs of a filter, as nodes
         self.kick: Callable[..., Any] = self._kick  # a guided filter has its own
+        self.tilt: Callable[..., list[Value]] | None = None  # changes the rates of jumps
 
     def _kick(self, mean: Any, spread: Any, *, mixed: bool) -> Any:
         """`mean` plus normal noise. `spread` scales each component's, or is a matrix if `mixed`."""

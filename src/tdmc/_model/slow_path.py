@@ -27,6 +27,8 @@ def wrong_shape(function: ModelFunction, found: Shape, wanted: Shape, inputs: In
     cure = f"It must return {needed}"
     if not wanted:
         cure += ": sum over the components, or use np.any or np.all"
+        if found == np.shape(inputs.get("x", 0))[:1] and not function.batched:
+            cure += ". start is one walker's state: for many, give a function start(rng)"
     return fault(function, f"returned shape {found}", inputs["t"], inputs.get("x"), cure)
 
 

@@ -26,6 +26,7 @@ def estimate_figure(estimate: Any) -> Any:
         panels[0].plot(values, "o")
         panels[0].set(xlabel="component", ylabel="value, and 95 % interval")
         panels[0].locator_params(axis="x", integer=True, min_n_ticks=1)
+        panels[0].xaxis.set_visible(len(values) > 1)
     else:
         figure, panels = new_figure(1, 2 + bool(estimate.paths))
         counts = np.unique(np.linspace(len(samples) / 50, len(samples), 500).astype(int).clip(1))
@@ -40,10 +41,19 @@ def estimate_figure(estimate: Any) -> Any:
         panels[1].set(
             xlabel="the largest families", ylabel="their share of the estimate", ylim=(0, 1.02)
         )
-    for path in estimate.paths[:50]:
-        panels[-1].plot(path.times, path.states.reshape(len(path.times), -1)[:, 0], linewidth=0.7)
-        panels[-1].set(xlabel="time", ylabel="x" if path.states.ndim == 1 else "first component")
+    if estimate.paths:
+        _draw_paths(panels[-1], estimate.paths[:50])
     return figure
+
+
+def _draw_paths(panel: Any, paths: Sequence[Any]) -> None:
+    """The component that changes most on the way to the event."""
+    tables = [path.states.reshape(len(path.times), -1) for path in paths]
+    shown = np.argmax(abs(np.mean([1.0 * table[-1] - table[0] for table in tables], axis=0)))
+    for path, table in zip(paths, tables, strict=True):
+        style = "default" if table.dtype.kind == "f" else "steps-post"
+        panel.plot(path.times, table[:, shown], linewidth=0.7, drawstyle=style)
+    panel.set(xlabel="time", ylabel="x" if tables[0].shape[1] == 1 else f"component {shown}")
 
 
 def importance_figure(

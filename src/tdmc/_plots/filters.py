@@ -56,7 +56,11 @@ def filter_figure(result: Any, observations: Any, names: Sequence[str] | None) -
         if data is not None and overlaid:
             panel.plot(times, data[:, k], "k.", markersize=3, label="observed")
     if data is not None and not overlaid:
-        panels[-2].plot(times, data, ".", markersize=3)
+        marks = panels[-2].plot(times, data, ".", markersize=3)
+        if 1 < len(marks) <= MOST_PANELS:
+            columns = getattr(observations, "columns", range(len(marks)))
+            labels = [str(column).replace("$", r"\$") for column in columns]
+            panels[-2].legend(marks, labels, fontsize="small", ncols=len(marks))
         panels[-2].set_ylabel("observed")
     panels[0].legend(
         fontsize="small", ncols=5, loc="lower left", bbox_to_anchor=(0, 1), frameon=False

@@ -12,7 +12,8 @@ from tdmc._plots.filters import MOST_PANELS, draw_simulations
 
 def _figure(rows: int, drawn: Sequence[Any] | None, data: Any) -> tuple[Any, Any]:
     """Pairs of panels, above the data among simulations if any could be drawn."""
-    width = 0 if not drawn or drawn[0].observations is None else min(np.size(data[0]), 3)
+    first = drawn[0].observations if drawn else None
+    width = 0 if first is None else min(np.size(data[0]), first[0, 0].size, 3)
     figure, pairs, wide = grid_figure(rows, width)
     if drawn and width:
         draw_simulations(wide, drawn[0], np.concatenate([d.observations for d in drawn]), data)
@@ -44,6 +45,8 @@ def fit_figure(result: Any, drawn: Sequence[Any] | None, data: Any) -> Any:
         right.set_xlabel(label, parse_math=False)
         if profile.values[0] > 0 and profile.values[-1] > 30 * profile.values[0]:
             right.set_xscale("log")
+            right.tick_params(axis="x", which="minor", labelbottom=False)
+        right.axvline(result._by_label()[label], color="0.4", linewidth=0.8)
     return figure
 
 

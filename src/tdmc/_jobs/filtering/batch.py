@@ -99,7 +99,7 @@ def solve(
 ) -> Filtered:
     online = Filter.__new__(Filter)._take(request, options)
     run, times, t0 = online._run, rows.times, online.time
-    if doubt := rows.late_start(t0):
+    for doubt in request.doubts(rows, t0):
         run.doubt(doubt)
     saved = run.describe("assimilate", problem, request.fixed).checkpoint.get("track")
     if saved is not None and rows.digest(len(saved["records"])) != saved["data"]:

@@ -54,12 +54,18 @@ def log_density_of(function: Function) -> Function:
     return _like(function, observe, "y")
 
 
-def draw_of(function: Function) -> Function:
+def draw_of(function: Function, shape: tuple[int, ...] = ()) -> Function:
+    """A distribution of one number is drawn afresh for each entry of an observation of `shape`."""
+
     def observe(x, rng, **extras):  # type: ignore[no-untyped-def]
         law = function(x, **extras)
         if not hasattr(law, "rvs"):
             raise InputError(NO_DISTRIBUTION)
-        return law.rvs(random_state=rng)
+        drawn = law.rvs(random_state=rng)
+        if np.size(drawn) > 1 or np.prod(shape) == 1:
+            return drawn
+        others = [law.rvs(random_state=rng) for _ in range(int(np.prod(shape)) - 1)]
+        return np.reshape(np.array([drawn, *others]), shape)
 
     return _like(function, observe, "rng")
 

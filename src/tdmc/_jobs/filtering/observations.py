@@ -34,6 +34,10 @@ class Observation:
         """A line for each row of data. `gaps` holds the time since the row before."""
         return rows
 
+    def _doubt(self) -> str:
+        """Any sign that it was not written as meant."""
+        return ""
+
     def _shape(self, walker: Walker) -> Shape:
         """Of an observation, where there are no data to show it."""
         return ()
@@ -63,6 +67,20 @@ class LogLikelihood(Observation):
         if distributions.returns_one(function):
             function = distributions.log_density_of(function)
         self._function = ModelFunction("observe", function, ("x", "y"))
+
+    def _doubt(self) -> str:
+        code = getattr(self._function.function, "__code__", None)
+        if code is None:
+            return ""
+        if code.co_varnames[: min(code.co_argcount, 2)] == ("y", "x"):
+            return (
+                f"{self._function} takes (y, x), but is given the state first, and then the data."
+            )
+        densities = {"pdf", "pmf"} & set(code.co_names)
+        if densities and not any("log" in name or "ln" in name for name in code.co_names):
+            name = min(densities)
+            return f"{self._function} uses {name}, but must return a logarithm. Use log{name}."
+        return ""
 
     def _log_density(
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any

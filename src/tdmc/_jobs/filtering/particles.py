@@ -202,7 +202,8 @@ class Particles:
             if status == resampling.NO_ROOM:
                 population.make_room()
             elif status != resampling.PAUSED:
-                error = self._explain(status, kernels, shared[place[ROW]])
+                y = rows.values[first + place[ROW]].reshape(rows.shape)
+                error = self._explain(status, kernels, shared[place[ROW]], y)
                 raise (
                     rows.blame(first + int(place[ROW]), error)
                     if isinstance(error, Error)
@@ -225,12 +226,15 @@ class Particles:
             return status, NO_GUIDE
         return status, guiding.plan(problem, row, y, *jitter.spread_of(states, weights))
 
-    def _explain(self, status: int, kernels: tuple[Any, ...], row: Array) -> BaseException:
+    def _explain(
+        self, status: int, kernels: tuple[Any, ...], row: Array, y: Array
+    ) -> BaseException:
         if status == loop.UNEXPLAINED:
             return PopulationError(
-                "No walker can explain the observation: it lies beyond what any of them allows. If "
-                "it is a mistake, replace it by nan. If not, use more walkers, a noisier model or "
-                "a wider start. To search over parameters, use Likelihood, which gives -inf here."
+                f"No walker can explain the observation {np.array2string(y, threshold=8)}: it lies "
+                "beyond what any of them allows. If it is a mistake, replace it by nan. If not, "
+                "use more walkers, a noisier model or a wider start. To search over parameters, "
+                "use Likelihood, which gives -inf here."
             )
         if status == resampling.EXTINCT:
             return PopulationError(

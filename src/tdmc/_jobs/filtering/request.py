@@ -96,6 +96,14 @@ class Request:
             reason = "a state of whole numbers" if self.model.dtype.kind != "f" else kind
             raise InputError(f"jitter=True cannot spread out {reason}. Give the model some noise.")
 
+    def doubts(self, rows: Rows, t0: float) -> list[str]:
+        """Signs that the data or `observe` were not meant as they will be read."""
+        found = [rows.late_start(t0), self.observation._doubt()]
+        if self.counters:
+            empty = not self.model.example.flat[self.counters].any()
+            found += [rows.nothing_counted(t0) * empty, rows.skipped()]
+        return [doubt for doubt in found if doubt]
+
     def rows(self, observations: Any, times: Any, inputs: Any) -> Rows:
         """A whole series, checked."""
         dynamics, clock, values = (

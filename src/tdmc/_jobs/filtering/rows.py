@@ -76,7 +76,9 @@ class Rows:
         if not dynamics._divisible:
             between = f"the time falls between two steps of dt={dynamics.dt:g}"
             self._refuse(
-                last > 0, f"{between}, which Markov cannot cut short unless its step takes dt."
+                last > 0,
+                f"{between}, which Markov cannot cut short unless its step takes dt. To count "
+                "dates in whole months or weeks, use pandas' to_period.",
             )
         if observation._integrates:
             instant = (whole + last == 0) & _any(~np.isnan(self.values))
@@ -90,6 +92,26 @@ class Rows:
         return (t0 == 0 and len(times) > 2 and bool(times[0] > 10 * np.ptp(times) > 0)) * (
             f"start is the state at t0=0, and the first observation is long after, {self.where(0)}."
             f" If start describes that time, pass t0={times[0]:.10g}."
+        )
+
+    def nothing_counted(self, t0: float) -> str:
+        """A warning, if the first row reports something before any counter could rise."""
+        return bool(self.times[0] == t0 and np.nan_to_num(self.values[0]).any()) * (
+            f"The first observation, {self.where(0)}, is at t0, when the counters are still 0. "
+            "Pass as t0 the time at which its counting began, such as one period earlier."
+        )
+
+    def skipped(self) -> str:
+        """A warning, if rows seem to be left out of a regular series of counts."""
+        gaps = np.diff(self.times)
+        ratios = gaps / np.median(gaps) if len(gaps) > 3 and np.median(gaps) else np.ones(1)
+        long = ratios > 1.75
+        if not long.any() or np.mean(abs(ratios - 1) < 0.15) < 0.7:
+            return ""
+        return (
+            f"The observation {self.where(int(np.argmax(long)) + 1)} comes after a gap, and the "
+            "counters add up over all of it. If it counts only the usual period, fill the gap "
+            "with rows of nan."
         )
 
     def _refuse(self, wrong: Any, problem: str) -> None:

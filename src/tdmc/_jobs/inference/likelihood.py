@@ -12,6 +12,7 @@ from tdmc._engine.rules import Branching
 from tdmc._errors import AccuracyWarning, InputError, ModelError, warn, whole
 from tdmc._jobs.filtering.batch import assimilate, row_labels
 from tdmc._jobs.filtering.clock import Clock
+from tdmc._jobs.filtering.distributions import draw_of, returns_one
 from tdmc._jobs.filtering.observations import as_observation
 from tdmc._jobs.filtering.request import Counters, Names, Request
 from tdmc._jobs.filtering.results import Filtered
@@ -66,7 +67,7 @@ class Likelihood:
         labels = row_labels(observations, times)
         self._labels = labels if labels is not None and rows.labels is not rows.times else None
         self._given = {"observe": observe, "t0": t0, "time_unit": time_unit, "inputs": inputs}
-        if doubt := rows.late_start(clock.start):
+        for doubt in request.doubts(rows, clock.start):
             warn(doubt, AccuracyWarning)
 
     def __call__(
@@ -111,7 +112,10 @@ class Likelihood:
     def simulate(self, params: Params = None, *, paths: int = 1, rng: Seed = None) -> Simulation:
         """Paths of the model at the data's times, and observations where they can be drawn."""
         dynamics, start = self._problem.model.dynamics, self._problem.start
-        return simulate(dynamics, start, **self._options(params), paths=paths, rng=rng)
+        options, shape = self._options(params), self._problem.data.shape
+        if shape and callable(observe := options["observe"]) and returns_one(observe):
+            options["observe"] = draw_of(observe, shape)
+        return simulate(dynamics, start, **options, paths=paths, rng=rng)
 
     @property
     def _data(self) -> Any:

@@ -53,6 +53,8 @@ class Variational(Result):
             lines.append(
                 f"  {name} = {np.array2string(np.asarray(value), precision=5, threshold=20)}"
             )
+        if self.params and len(self.trace) == 1:
+            lines.append("These are as given. To optimise some, name them in free.")
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
 

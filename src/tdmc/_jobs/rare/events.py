@@ -45,6 +45,14 @@ class Event(Problem):
         too_late = apply("logical_and", last, apply("logical_not", hit))
         return hit, apply("logical_or", lost, too_late)
 
+    def check_wait(self, recording: Recording, waited: State, jumped: Value) -> None:
+        for name, function in self.sets.items():
+            if name != "ends_in" and "t" in function.needs:
+                entered = apply("logical_and", jumped, recording.event(function, waited))
+                problem = "became true between two jumps, where Jumps does not test it,"
+                cure = "Set the time by the horizon, as with ends_in, or use Markov with a small dt"
+                recording.check(apply("logical_not", entered), function, problem, waited, cure)
+
     def score(self, walker: Walker) -> list[Value]:
         recording, state, ends_in = walker.recording, walker.state, self.sets.get("ends_in")
         happened = True if ends_in is None else recording.event(ends_in, state)

@@ -15,7 +15,8 @@ from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError
 from tdmc._jobs.rare.events import Event, Request
 from tdmc._jobs.rare.learning import Learned, Learner
-from tdmc._jobs.rare.window import OPENS, Basin, MeanTime, Window
+from tdmc._jobs.rare.slow_reactions import check_slow_reactions
+from tdmc._jobs.rare.window import OPENS, TIME, Basin, MeanTime, Window
 from tdmc._model import Function, Params
 from tdmc._run import (
     Goal,
@@ -154,9 +155,13 @@ def _estimate(run: Run, steered: Event, result: Sampled, goal: Goal) -> Estimate
     importance = steered.importance if isinstance(steered.importance, Importance) else None
     found = MeanTime(result.samples) if len(result.samples) else None
     if found is None or found.mean == math.inf:
+        advice = "Give a coordinate that leads to the set, or a larger budget"
+        if steered.importance is None:
+            advice = "It was not steered: for a rare event, pass coordinate='auto'"
         run.doubt(
             f"No hits were seen through to the end in {run.walker_steps:.3g} walker-steps, so the "
-            "run is unconverged. Give a coordinate that leads to the set, or a larger budget."
+            f"run is unconverged. {advice}. If walkers can be trapped for good, the mean time is "
+            "infinite."
         )
         unknown = Estimate(value=math.nan, stderr=math.inf, walker_steps=run.walker_steps)
         return replace(unknown, warnings=run.warnings, converged=False, importance=importance)
@@ -165,6 +170,9 @@ def _estimate(run: Run, steered: Event, result: Sampled, goal: Goal) -> Estimate
         run.doubt(f"{reason} Use a smaller rtol, or a better coordinate.")
     if found.mean and not found.stderr:
         run.doubt("Every walker took the same time, so the error bar is 0 only if all must.")
+    if result.converged and found.rare and steered.importance is not None:
+        span, tolerated = result.samples[:, TIME].sum(), found.stderr / found.mean**2
+        check_slow_reactions(run, steered.unsteered, span, tolerated, timed=True)
     doubt_if_unconverged(run, result, goal)
     # Brute force costs the mean time for each walker, and its times spread about as widely.
     walkers = (found.mean / found.stderr) ** 2 if found.stderr else math.nan

@@ -16,9 +16,10 @@ from tdmc._errors import InputError
 from tdmc._jobs.rare.estimates import report
 from tdmc._jobs.rare.events import Event, Request
 from tdmc._jobs.rare.learning import Learned, Learner
+from tdmc._jobs.rare.slow_reactions import check_slow_reactions
 from tdmc._model import Function, Functions, Params, named_functions
 from tdmc._run import Goal, Options, OutOfBudgetError, Run, Sampled, Seed, run_families, sample
-from tdmc._statistics import Estimate
+from tdmc._statistics import Estimate, summarise
 from tdmc._storage import FilePath
 
 BRUTE_FORCE, STEERED = 3, 7  # purposes of random keys
@@ -101,6 +102,11 @@ def solve(event: Event, request: Request, options: Options) -> Estimate:
             wary = replace(goal, wary=problem is not event and goal.walkers is None)
             result, paths = sample(run, problem, key, wary), request.paths
             learned.doubt_if_holed(run)
+            if result.converged and path_cost and result.samples[:, 0].any():
+                unit = math.exp(result.problem.log_scale)
+                tolerated = summarise(result.samples[:, :1]).stderr[0] * unit / path_cost
+                steps = path_cost * len(result.samples)
+                check_slow_reactions(run, event.unsteered, steps, tolerated, timed=False)
             earlier = learned.trial or (None if len(result.samples) else unsteered)
             if earlier and not result.converged and len(result.samples) < len(earlier.samples):
                 result, paths = replace(earlier, converged=False), 0  # the budget is spent

@@ -75,6 +75,7 @@ class Window(Problem):
             recording.check(
                 clock < math.inf, self.steered.sets["hits"], problem, walker.state, cure
             )
+            self.steered.check_wait(recording, State(state.t, walker.state.x), True)
         hit = self.outcome(recording, state, False)[0]
         going = apply("logical_not", hit)
         height = self.steered.log_importance(recording, state, going) - self.level
