@@ -34,7 +34,7 @@ def cholera(folder, walkers):
     return filtered(dhaka(), walkers, 12_000)
 
 
-def cholera_fit(folder, start, walkers, rounds=60):
+def cholera_fit(folder, start, walkers, rounds=200):
     """IF2, with the usual steps and cooling. A first round compiles it, and is not timed."""
     model, free = pypomp.models.dhaka(), ["gamma", "epsilon", "m", "sigma", "tau"]
     theta = published | dict(zip(free, start.tolist(), strict=True))

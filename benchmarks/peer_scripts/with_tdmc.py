@@ -77,8 +77,16 @@ def cholera_score(folder, values, walkers):
     return {"answer": _cholera_likelihood(folder, walkers)(params, rng=0)}
 
 
+class ClimbedError(Exception):
+    """Ends a fit before it refines its maximum, which mif does not do."""
+
+
+def _stop(board, summits, walkers):
+    raise ClimbedError(board.space.values(summits[0].trace[:, 1:]))
+
+
 def cholera_fit(folder, start, walkers):
-    """The centre of each round of the climb and then the maximum, and when each was reached."""
+    """The centre of each round of the climb, and when each was reached."""
     from cmaes import CMA
 
     began, moments, tell = time.perf_counter(), [], CMA.tell
@@ -89,10 +97,11 @@ def cholera_fit(folder, start, walkers):
 
     likelihood = _cholera_likelihood(folder, walkers)
     options = {"starts": [dict(zip(dhaka.BEST, start, strict=True))], "profiles": False, "rng": 0}
-    with patch.object(CMA, "tell", timed):
-        best = tdmc.fit(likelihood, dict.fromkeys(dhaka.BEST, (0, None)), **options, **OPTIONS)
-    trace = [*best.traces[0][:, 1:], list(best.params.values())]
-    return {"trace": np.array(trace), "moments": [*moments, time.perf_counter() - began]}
+    try:
+        with patch.object(CMA, "tell", timed), patch("tdmc._jobs.inference.fit._maximum", _stop):
+            tdmc.fit(likelihood, dict.fromkeys(dhaka.BEST, (0, None)), **options, **OPTIONS)
+    except ClimbedError as climbed:
+        return {"trace": climbed.args[0], "moments": moments}
 
 
 def volatility_posterior(data, walkers, draws):

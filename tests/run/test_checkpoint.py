@@ -300,36 +300,36 @@ def test_an_online_filter_that_cannot_save_warns_and_goes_on(path, monkeypatch):
         assert online(checkpoint=path).update(1, -1.0).mean == online().update(1, -1.0).mean
 
 
-SMALL = {
-    "families": {"walkers": 600},
-    "controlled": {"walkers": 160, "replicas": 4, "horizon": 4},
-    "assimilate": {"observations": jobs.data(100), "lag": 1},
-    "ground_state": {"walkers": 60, "dt": 0.1, "duration": 40},
-    "probability": {"rtol": 0.2},
-}
-
-
 @pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
-@pytest.mark.parametrize("name", SMALL)
-def test_an_unfinished_checkpoint_of_format_1_resumes(name, path):
+@pytest.mark.parametrize(("folder", "name"), jobs.STORED_JOBS)
+def test_an_unfinished_checkpoint_of_each_format_resumes(folder, name, path):
     """These files must never be written anew: they stand for those that users hold."""
-    shutil.copy(STORED / "format-1" / f"{name}-checkpoint.nc", path)
+    shutil.copy(STORED / folder / f"{name}-checkpoint.nc", path)
     done = netcdf.read(path).journal
     found, expected = (
-        JOBS[name](checkpoint=path, **SMALL[name]),
-        tdmc.load(STORED / "format-1" / f"{name}.nc"),
+        JOBS[name](checkpoint=path, **jobs.SMALL[name]),
+        tdmc.load(STORED / folder / f"{name}.nc"),
     )
     assert done
     assert done.keys() <= netcdf.read(path).journal.keys()
     if name == "assimilate":
         assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.5)
+    elif name == "simulate":
+        assert found.states.mean() == pytest.approx(expected.states.mean(), abs=0.02)
+    elif name == "fit":
+        low, high = expected.interval("error", 0.5)
+        assert low < found.params["error"] < high
+    elif name == "posterior":
+        draws = expected.samples["error"]
+        assert found.samples["error"].mean() == pytest.approx(draws.mean(), abs=draws.std())
     else:
         found, expected = (getattr(result, "energy", result) for result in (found, expected))
         assert np.all(abs(found.value - expected.value) < 4 * expected.stderr)
 
 
-def test_a_filter_of_format_1_is_restored():
-    restored = online(checkpoint=STORED / "format-1" / "filter-checkpoint.nc")
+@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+def test_a_filter_of_each_format_is_restored(folder):
+    restored = online(checkpoint=STORED / folder / "filter-checkpoint.nc")
     assert restored.time == 2
     assert restored.forecast(1).mean == pytest.approx(-1, abs=0.2)
 

@@ -162,12 +162,10 @@ def test_a_truncated_damaged_or_newer_file_gets_a_clear_error(path):
         tdmc.load(STORED / "format-1" / "families-checkpoint.nc")
 
 
-@pytest.mark.parametrize(
-    "name", ["families", "controlled", "probability", "assimilate", "ground_state"]
-)
-def test_a_result_of_format_1_opens_whole(name):
+@pytest.mark.parametrize(("folder", "name"), [*jobs.STORED_JOBS, ("format-2", "network")])
+def test_a_result_of_each_format_opens_whole(folder, name):
     """These files must never be written anew: they stand for those that users hold."""
-    file = STORED / "format-1" / f"{name}.nc"
+    file = STORED / folder / f"{name}.nc"
     found, stored = tdmc.load(file).to_xarray(), xarray.load_dataset(file)
     for variable in stored.variables:
         np.testing.assert_array_equal(found[variable], stored[variable])

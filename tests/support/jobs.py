@@ -104,6 +104,24 @@ def growth_rate(scale=1, **options):
 _JOBS = families, controlled, probability, passage_time, assimilate, ground_state
 _JOBS += simulate, fit, posterior, variational, growth_rate
 JOBS = {job.__name__: job for job in _JOBS}
+# The options of the files in tests/stored.
+SMALL = {
+    "families": {"walkers": 600},
+    "controlled": {"walkers": 160, "replicas": 4, "horizon": 4},
+    "assimilate": {"observations": data(100), "lag": 1},
+    "ground_state": {"walkers": 60, "dt": 0.1, "duration": 40},
+    "probability": {"rtol": 0.2},
+}
+STORED_JOBS = [("format-1", name) for name in SMALL]
+SMALL |= {
+    "passage_time": {"rtol": 0.2},
+    "simulate": {"paths": 2500},
+    "fit": {},
+    "posterior": {},
+    "variational": {"steps": 500},
+    "growth_rate": {"walkers": 100, "duration": 50},
+}
+STORED_JOBS += [("format-2", name) for name in SMALL]
 
 
 def bits(result):
