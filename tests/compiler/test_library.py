@@ -264,6 +264,7 @@ LINES = {
         np.interp(x, KNOTS, TABLE)
         + np.interp(0.3, [0, 1, 2], x[:3])
         + np.interp(x, [0, 1], [2, 5], period=3)
+        + np.interp(x, [0.1], [4], right=x[1])
         + bisect.bisect(list(KNOTS), x[0])
     ),
     **{f"spline: {name}": lambda x, f=f: f(x[0]) + f(x).sum(axis=0) for name, f in SPLINES.items()},

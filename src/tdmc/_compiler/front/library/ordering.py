@@ -18,7 +18,7 @@ from tdmc._compiler.front.arrays import (
     shape_of,
 )
 from tdmc._compiler.front.dispatch import ROUTINES, routine
-from tdmc._compiler.graph import Array, UntraceableError, Value, integer, where
+from tdmc._compiler.graph import Array, UntraceableError, Value, apply, integer, where
 
 
 def _arg_best(extreme: Any, a: Any, axis: int | None = None, *, keepdims: bool = False) -> Any:
@@ -167,10 +167,17 @@ def interp(
         fp = fp[order]
     if xp.shape != fp.shape:
         raise ValueError("fp and xp are not of the same length.")
-    inside = fp[0]
-    if len(xp) > 1:
-        k = interval(xp, x)
-        slope, start, height = (indexing.get(a, k) for a in (np.diff(fp) / np.diff(xp), xp, fp))
-        inside = np.where(x >= xp[-1], fp[-1], height + slope * (x - start))
     below, above = fp[0] if left is None else left, fp[-1] if right is None else right
-    return np.where(x < xp[0], below, np.where(x > xp[-1], above, inside))
+    graph = graph_of(x, xp, fp, below, above)
+    if graph is None:
+        return np.interp(x, xp, fp, below, above)
+    slopes = np.diff(fp) / np.diff(xp) if len(xp) > 1 else np.zeros(1)
+    slope, knot, height = (flat.loader(flat_of(a), graph) for a in (slopes, xp, fp))
+    first, last, final, pieces = xp[0], xp[-1], fp[-1], len(slopes)
+
+    def rule(point: Value, passed: Value) -> Value:
+        k = integer(apply("minimum", apply("maximum", passed - 1, 0), pieces - 1), (0, pieces - 1))
+        inside = where(point >= last, final, height(k) + slope(k) * (point - knot(k)))
+        return where(point < first, below, where(point > last, above, inside))
+
+    return elementwise(rule, x, searchsorted(xp, x, "right"))
