@@ -218,6 +218,14 @@ def test_a_runaway_sends_learning_on_and_is_an_error_only_if_that_fails(failures
     assert len(set(map(id, tried))) == len(tried) > 1
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
+def test_a_runaway_late_in_the_budget_is_mended_by_a_smaller_pilot():
+    problem = published.PROBLEMS["futile cycle"]
+    found = published.solve(problem, "count and clock", max_walker_steps=1e8, rng=14)
+    assert_estimates(found, problem.exact(), precision=0.1)
+
+
 def test_progress_shows_while_learning(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "ipykernel", None)  # a notebook's bar keeps what it printed
     ring(rtol=0.1, progress=True)

@@ -99,6 +99,10 @@ class Learner:
             with contextlib.suppress(OutOfBudgetError):
                 next(checks, None)
             if runaway is not None and self.learned.importance is failed:
+                runaway.add_note(
+                    "This importance was learned, and further pilots did not mend it. Raise "
+                    "max_walker_steps or max_seconds, or try another coordinate."
+                )
                 raise runaway
             try:
                 return steered(self.learned, attempt)
@@ -121,8 +125,8 @@ class Learner:
                 self.learned.missed, self.latest = float(found["missed"]), None
             if not steps:
                 return  # the start settles the matter
-            if found.get("missed") == 0:
-                yield
+            if ran_away := found.get("missed") == 0:
+                yield  # learning goes on from here only if the estimate's walkers ran away
             least_check = 2 * size if checking else least_check
             most = min(largest, size * run.affordable(f"pilot {number}") / (7 * steps))
             last, checking = most < 2 * size, False
@@ -134,7 +138,7 @@ class Learner:
                 self.guide, as_costly = self.latest.guide, self.latest.walker_steps * size / steps
                 fair = _share(self.guide) * as_costly
                 size = min(max(fair, min(USUAL_CHECK, 3 * fair), least_check, LEAST_SIZE), most)
-            elif last:
+            elif last and not (ran_away and most >= FIRST_SIZE):
                 return
             else:
                 size = min(np.clip(SHORT_PILOT / steps, GROWTH, GROWTH**2) * size, most)
