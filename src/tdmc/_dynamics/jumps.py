@@ -38,6 +38,7 @@ class Jumps(Dynamics):
         self.changes = finite_array("changes", changes)
         if not self.changes.ndim:
             raise InputError(f"changes must have a row for each reaction, as in [{changes!r}].")
+        # A number that needs more than 40 binary digits is taken to be a rounded one.
         if (inexact := self.changes[np.frexp(self.changes * 1.0)[0] * 2**40 % 1 > 0]).size:
             warn(
                 f"changes has {inexact[0]:g}, whose sums are rounded, so a comparison with one of "

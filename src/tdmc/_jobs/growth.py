@@ -66,9 +66,9 @@ class Growth(Problem):
         self.rate = None if weights[1] is None else ModelFunction("weight_rate", weights[1])
 
     def walker(self) -> Walker:
-        walker, weight = super().walker(), self.weight
-        if self.model.dynamics._keeps_time and weight is not None and "rng" not in weight.needs:
-            walker.recording.tilt = Tilt(walker.recording, weight)
+        walker = super().walker()
+        if self.model.dynamics._keeps_time and self.weight is not None:
+            walker.recording.tilt = Tilt(walker.recording, self.weight)
         return walker
 
     def log_weight(
