@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import llvmlite
 import numba
 from llvmlite import ir
-from numba.core import caching, compiler, config, serialize, types
+from numba.core import caching, cgutils, compiler, config, serialize, types
 from numba.extending import intrinsic, overload
 
 from tdmc._compiler import TILE, Array
@@ -72,10 +72,40 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         cache.save(self._key(signature, result.target_context), serialize.dumps(result._reduce()))
 
 
-def compiled(function: Loop) -> Loop:
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+def compiled(function: Loop, *, for_python: bool = True) -> Loop:
+    dispatcher = numba.njit(nogil=True, no_cpython_wrapper=not for_python, **_OPTIONS)(function)
     dispatcher._cache = _Cache(function)
     return cast(Loop, dispatcher)
+
+
+def apart(function: Callable[..., int]) -> Callable[..., int]:
+    """Turn a helper into a function from typical arguments to an address for `call_apart`.
+
+    Numba would otherwise compile it again into each caller, and each caller's caller, used or not.
+    """
+    dispatcher: Any = compiled(function, for_python=False)
+
+    def address(*args: Any) -> int:
+        code = dispatcher.get_compile_result(types.int64(*map(numba.typeof, args)))
+        return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
+
+    return address
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def call_apart(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Nothing checks that the arguments have the types that the address was made for."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, kinds = context.call_conv, (types.int64, tuple(arguments))
+        function = builder.inttoptr(values[0], convention.get_function_type(*kinds).as_pointer())
+        args = cgutils.unpack_tuple(builder, values[1])
+        status, result = convention.call_function(builder, function, *kinds, args)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    return types.int64(types.int64, arguments), generate
 
 
 def reordered(function: Loop) -> Loop:

@@ -1,18 +1,18 @@
 """Weigh a controlled population, and branch or resample it."""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from tdmc._compiler import TILE, Array, Graph, Kernel, Stream, row_input, shared_input
-from tdmc._engine.jit import call, compiled, inlined
+from tdmc._compiler import TILE, Array, Graph, Kernel, Stream, new_block, row_input, shared_input
+from tdmc._engine.jit import apart, call, call_apart, compiled, inlined
 from tdmc._engine.reductions import extremes, moment_sums, weight_sums
 from tdmc._engine.rows import EXCESS, FATE, LOWEST_TICKET, STATE, STREAM, TICKET, WEIGHT
 from tdmc._engine.rules import Branching
 from tdmc._engine.tally import BRANCHINGS, COUNT, HIGHEST, LOG_SCALE, SPREAD, SQUARES, STEP, TOTAL
-from tdmc._engine.walkers import at, draw, reproduce, survey
+from tdmc._engine.walkers import at, draw, new_lists, reproduce, survey
 
 DEFAULT_THRESHOLD = 0.5
 PAUSED, EXTINCT, NO_ROOM, INVALID = range(4)
@@ -23,17 +23,18 @@ class Control(NamedTuple):
     every: int  # 0: when the effective sample size falls below the threshold
     threshold: float
     feedback: float
-    exact: bool
-    systematic: bool
+    # The addresses of these helpers, or 0 for one that is not wanted.
+    meet_fates: int
+    uniformly: int
+    systematic: int
 
     @classmethod
     def of(cls, branching: Branching, target: int) -> "Control":
         threshold = DEFAULT_THRESHOLD if branching.threshold is None else branching.threshold
         exact, systematic = bool(branching.exact_population), branching.rule == "systematic"
         feedback = float(not exact) if branching.feedback is None else branching.feedback
-        return cls(
-            target, branching.every or 0, float(threshold), float(feedback), exact, systematic
-        )
+        helpers = _helpers(exact, systematic)
+        return cls(target, branching.every or 0, float(threshold), float(feedback), *helpers)
 
 
 class PopulationArrays(NamedTuple):
@@ -72,7 +73,17 @@ def kernels(branching: Branching, walkers: int, width: int) -> tuple[Kernel, Ker
     return _weighing(walkers), _branching(branching, walkers)
 
 
-@compiled
+@cache
+def _helpers(exact: bool, systematic: bool) -> tuple[int, int, int]:
+    block, count, stream = new_block(TILE, STATE), TILE, np.zeros(4, np.uint64)
+    return (
+        _meet_fates(block, count, new_lists(count)),
+        _uniformly(block, count, count, stream) if exact else 0,
+        _systematic(block, count, count, stream) if systematic else 0,
+    )
+
+
+@apart
 def _meet_fates(block: Array, count: int, lists: Array) -> int:
     parents, leavers, births = survey(block, 0, count, lists)
     if count + births > len(block) * TILE:
@@ -89,7 +100,7 @@ def weigh(arrays: PopulationArrays) -> None:
         for walker in range(count):
             tile, lane = at(walker)
             block[tile, FATE, lane] = block[tile, EXCESS, lane] > -math.inf
-        tally[COUNT] = count = _meet_fates(block, count, arrays.lists)
+        tally[COUNT] = count = call_apart(arrays.control.meet_fates, (block, count, arrays.lists))
     tally[HIGHEST] = arrays.factor[0] = highest
     call(arrays.weighing, block, 0, count, arrays.factor)
     tally[TOTAL], tally[SQUARES] = weight_sums(block, WEIGHT, count)
@@ -114,8 +125,9 @@ def _leave(block: Array, walker: int, copies: float) -> None:
     block[tile, LOWEST_TICKET, lane] = block[tile, EXCESS, lane] = 0.0
 
 
-@inlined
-def _systematic(block: Array, count: int, target: int, stream: Array) -> None:
+@apart
+def _systematic(block: Array, count: int, target: int, stream: Array) -> int:
+    """Leave `target` copies in all, by one comb over the weights."""
     total = 0.0  # added up as `running` is, so that the two end equal
     for walker in range(count):
         total += block[at(walker)[0], WEIGHT, at(walker)[1]]
@@ -126,16 +138,18 @@ def _systematic(block: Array, count: int, target: int, stream: Array) -> None:
         reached = min(np.floor(running / total * target + offset), target)
         _leave(block, walker, reached - passed)
         passed = reached
+    return target
 
 
-@inlined
-def _uniformly(block: Array, count: int, target: int, stream: Array) -> None:
+@apart
+def _uniformly(block: Array, count: int, target: int, stream: Array) -> int:
     """Share `target` copies out evenly, and the remainder to a subset chosen at random."""
     spare = target % count
     for walker in range(count):
         lucky = draw(stream) * (count - walker) < spare
         _leave(block, walker, target // count + lucky)
         spare -= lucky
+    return target
 
 
 @compiled
@@ -153,7 +167,7 @@ def branch(arrays: PopulationArrays) -> int:
         due = tally[STEP] > 0 and int(tally[STEP]) % control.every == 0
     else:
         # Against the target too, or walkers that die outright would never be replaced.
-        full = max(count, control.target) if control.feedback or control.exact else count
+        full = max(count, control.target) if control.feedback or control.uniformly else count
         due = total**2 / tally[SQUARES] < control.threshold * full
     if not due:
         return PAUSED
@@ -162,13 +176,13 @@ def branch(arrays: PopulationArrays) -> int:
     arrays.factor[0] = count / total * (control.target / count) ** control.feedback
     tally[LOG_SCALE] += tally[HIGHEST] - math.log(arrays.factor[0])
     if control.systematic:
-        _systematic(block, count, control.target, arrays.stream)
+        call_apart(control.systematic, (block, count, control.target, arrays.stream))
     else:
         call(arrays.branching, block, 0, count, arrays.factor)
-    count = _meet_fates(block, count, arrays.lists)
-    if control.exact and count:
+    count = call_apart(control.meet_fates, (block, count, arrays.lists))
+    if control.uniformly and count:
         tally[LOG_SCALE] += math.log(count / control.target)
-        _uniformly(block, count, control.target, arrays.stream)
-        count = _meet_fates(block, count, arrays.lists)
+        call_apart(control.uniformly, (block, count, control.target, arrays.stream))
+        count = call_apart(control.meet_fates, (block, count, arrays.lists))
     tally[HIGHEST], tally[COUNT], tally[TOTAL], tally[SQUARES] = 0.0, count, count, count
     return PAUSED if count else EXTINCT
