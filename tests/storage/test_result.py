@@ -181,3 +181,10 @@ def test_progress_goes_to_standard_error_and_only_if_wanted(name, capsys):
         printed = capsys.readouterr()
         assert not printed.out
         assert ("%" in printed.err) == bool(progress)
+
+
+def test_a_spreadsheets_name_is_saved_to_with_a_warning(tmp_path):
+    result = next(iter(JOBS.values()))()
+    with pytest.warns(UserWarning, match="written as netCDF"):
+        result.save(tmp_path / "result.CSV")
+    assert bits(tdmc.load(tmp_path / "result.CSV")) == bits(result)

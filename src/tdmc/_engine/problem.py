@@ -152,6 +152,11 @@ class Problem:
         )
         return twin
 
+    @property
+    def hand_steered(self) -> bool:
+        """Whether the importance is the user's own function, and not one that was learned."""
+        return isinstance(self.importance, ModelFunction)
+
     def rescaled(self, log_scale: float) -> Self:
         """The same problem and kernels, with samples in units of exp(`log_scale`)."""
         twin = copy.copy(self)

@@ -105,7 +105,7 @@ def _independent(run: Run, problem: Average, walkers: int) -> Estimate:
             f"None of the {walkers:,} families scored, which does not show that the average is 0. "
             "Use more walkers, or steer them with log_importance."
         )
-    elif reason := distrust(samples[:, weakest], summary.effective[weakest]):
+    elif reason := distrust(samples[:, weakest], summary.effective[weakest], problem.hand_steered):
         run.doubt(f"{reason} Use more walkers, or a better log_importance.")
     elif problem.jumps and not summary.stderr.any():
         run.doubt(

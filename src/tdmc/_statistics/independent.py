@@ -46,12 +46,12 @@ def summarise(samples: Array) -> Summary:
         return Summary(mean * scale, stderr, effective, largest / scale / size, freedom)
 
 
-def tail_index(samples: Array) -> tuple[float, float]:
-    """k, where P(|sample| > s) falls as s^(-1/k), and its standard error.
+def tail_indices(samples: Array) -> tuple[float, float, int]:
+    """Two estimates of k, where P(|sample| > s) falls as s^(-1/k), and how many samples they use.
 
-    It is the lesser of two estimates, since each has its own false alarms. Hill's is high for a
-    broad but exponential tail, which is what a good importance leaves. The generalised Pareto fit
-    of Zhang and Stephens (2009) is high where the largest samples are nearly equal.
+    Each has its own false alarms. Hill's is high for a broad but exponential tail, which is what a
+    good importance leaves. The generalised Pareto fit of Zhang and Stephens (2009) is high where
+    the largest samples are nearly equal.
     """
     count = np.count_nonzero(samples)
     tail = int(min(count / 5, 3 * math.sqrt(count)))
@@ -60,27 +60,32 @@ def tail_index(samples: Array) -> tuple[float, float]:
         peaks = np.sort(np.concatenate([peaks, np.abs(block)]))[-tail - 1 :]
     excesses = (peaks[1:] - peaks[0]) / (peaks[-1] or 1.0)
     if tail < 5 or (quartile := excesses[tail // 4]) < 1e-9 * excesses[-1] or not quartile:
-        return 0.0, math.inf  # too few, or mostly equal
+        return 0.0, 0.0, 1  # too few, or mostly equal
     points = 30 + int(math.sqrt(tail))
     rates = 1 / excesses[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-rates[:, None] * excesses).mean(axis=1)
     logs = tail * (np.log(-rates / shapes) - shapes - 1)
     rate = np.average(rates, weights=np.exp(logs - logs.max()))
-    index = float(min(np.log1p(-rate * excesses).mean(), np.log(peaks[1:] / peaks[0]).mean()))
-    return index, (1 + index) / math.sqrt(tail)
+    hill, pareto = np.log(peaks[1:] / peaks[0]).mean(), np.log1p(-rate * excesses).mean()
+    return float(hill), float(pareto), tail
 
 
-def distrust(samples: Array, effective: float) -> str:
+def distrust(samples: Array, effective: float, hand_steered: bool = False) -> str:
     """Why the error bar of these samples cannot be trusted, if it cannot."""
-    index, error = tail_index(samples)
+    untrusted = "so the error bar cannot be trusted."
     if effective < FEW_FAMILIES:
-        cause = f"In effect only {effective:.1f} families carry the estimate"
+        return f"In effect only {effective:.1f} families carry the estimate, {untrusted}"
+    hill, pareto, count = tail_indices(samples)
+    index = min(hill, pareto)
     # Past 0.5 the variance is infinite. Many families earn the benefit of the doubt.
-    elif index > 0.5 + (error if effective >= MANY_FAMILIES else 0):
-        cause = f"A few rare families are far larger than the rest (tail index {index:.2f})"
-    else:
-        return ""
-    return f"{cause}, so the error bar cannot be trusted."
+    heavy = index > 0.5 + (effective >= MANY_FAMILIES) * (1 + index) / math.sqrt(count)
+    # Nothing checks a hand-written importance for neglected routes, and a tail that lacks their
+    # huge families can look bounded. Its breadth is the only sign. The limit is that of Vehtari
+    # and others (2024), but no lower than good importances reach.
+    if hand_steered and hill > min(max(1 - 1 / math.log10(effective), 0.6), 0.7):
+        heavy, index = True, hill
+    cause = f"A few rare families are far larger than the rest (tail index {index:.2f})"
+    return f"{cause}, {untrusted}" if heavy else ""
 
 
 def ratio(log_weights: Array, values: Array) -> tuple[Array, Array, Array]:

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from tdmc._errors import warn
 from tdmc._storage import labels, netcdf
 from tdmc._storage.netcdf import Contents, FilePath, Variable
 
 NOT_STORED = ("filter", "likelihood", "settings")  # functions, and what is a note of its own
+TABLES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -27,6 +29,8 @@ class Result:
     def save(self, path: FilePath) -> None:
         """Write a netCDF-4 file, which `tdmc.load` and xarray both open."""
         netcdf.write(path, self._contents())
+        if str(path).lower().endswith(TABLES):
+            warn(f"{path} was written as netCDF, which a spreadsheet cannot open.", UserWarning)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset`, the same as xarray makes of the saved file."""

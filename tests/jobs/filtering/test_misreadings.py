@@ -37,6 +37,15 @@ def test_a_doubtful_observe_warns(observe, message):
     tdmc.assimilate(*WALK, [0.5], observe=lambda x, y: np.log(stats.norm.pdf(y, x)), rng=0)
 
 
+def test_an_online_filter_has_the_same_doubts_at_its_first_row():
+    with pytest.warns(tdmc.AccuracyWarning, match="counters are still 0"):
+        tdmc.Filter(**CASES, rng=0).update(0, 10)
+    online = tdmc.Filter(*WALK, observe=lambda x, y: stats.norm.pdf(y, x), rng=0)
+    with pytest.warns(tdmc.AccuracyWarning, match="Use logpdf"):
+        online.update(1, 0.5)
+    online.update(2, 0.5)
+
+
 def test_replicate_columns_are_simulated_independently():
     likelihood = tdmc.Likelihood(*WALK, np.zeros((3, 2)), observe=lambda x: stats.norm(x, 2))
     drawn = likelihood.simulate(paths=4000, rng=0)

@@ -161,6 +161,16 @@ def test_a_poor_importance_warns():
     assert "Warning:" in str(found)
 
 
+@pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
+def test_an_importance_that_neglects_a_route_covers_or_warns():
+    queues, truth = exact.tandem_queue(12), exact.tandem_queue_hit(12)
+    first_only = {"log_importance": lambda x: 1.5 * x[0], "walkers": 20_000}
+    runs = [tdmc.probability(**queues, **first_only, rng=seed) for seed in range(60)]
+    wrong = [found for found in runs if abs(found.value - truth) > 4 * found.stderr]
+    assert len(wrong) > 10
+    assert all(found.warnings for found in wrong)
+
+
 @pytest.mark.parametrize(
     "options", [{"walkers": 1000}, {"coordinate": itself, "max_walker_steps": 1e7}]
 )

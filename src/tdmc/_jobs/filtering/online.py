@@ -113,6 +113,9 @@ class Filter:
         )
         rows = Rows([time], clock.read([time]), values[None], given, number)
         particles, records = self._follow(rows, self._request.observation)
+        if self._particles is None:
+            for doubt in self._request.doubts(rows, self.time):
+                self._run.doubt(doubt)
         self._particles, self._clock = particles, clock
         if self._path is not None and (began := wall_clock.monotonic()) >= self._next_save:
             try:

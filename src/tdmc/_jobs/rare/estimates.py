@@ -58,7 +58,7 @@ def _estimate(run: Run, result: Sampled, goal: Goal) -> Estimate:
     elif summary and value:
         # If every path succeeded, the interval still leaves room for 3 failures in as many.
         stderr = float(summary.stderr[0]) or (1.5 / count if value == 1 else 0.0)
-        if reason := distrust(samples, summary.effective[0]):
+        if reason := distrust(samples, summary.effective[0], problem.hand_steered):
             run.doubt(f"{reason} Use more walkers, a smaller rtol, or a better coordinate.")
     elif summary:
         advice = "Leave out walkers, so that the steering is learned"

@@ -166,7 +166,7 @@ def _estimate(run: Run, steered: Event, result: Sampled, goal: Goal) -> Estimate
         unknown = Estimate(value=math.nan, stderr=math.inf, walker_steps=run.walker_steps)
         return replace(unknown, warnings=run.warnings, converged=False, importance=importance)
     effective, dt = float(found.carried.effective[0]), steered.model.dynamics.dt
-    if found.mean and (reason := distrust(found.carriers, effective)):
+    if found.mean and (reason := distrust(found.carriers, effective, steered.hand_steered)):
         run.doubt(f"{reason} Use a smaller rtol, or a better coordinate.")
     if found.mean and not found.stderr:
         run.doubt("Every walker took the same time, so the error bar is 0 only if all must.")
