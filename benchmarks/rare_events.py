@@ -178,12 +178,12 @@ def _cluster(gamma, others, seeds, rtol):
 
 
 def cluster_cost():
-    _cluster(0.1, [], 16, 0.15)
+    _cluster(0.1, [], 64, 0.15)
 
 
 def cluster_coordinates():
-    for other in inertia, centre_atom, cluster.energy:
-        _cluster(0.1, [other], 8, 0.15)
+    for other, seeds in (inertia, 8), (centre_atom, 72), (cluster.energy, 8):
+        _cluster(0.1, [other], seeds, 0.15)
 
 
 def cold_cluster():
