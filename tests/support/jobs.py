@@ -165,16 +165,21 @@ def killed_and_resumed(name, path, scale, delays):
 
     Gives the result's bits, the kills that met a running job, and those that cut a write short.
     """
-    draft, kills, torn = Path(path).with_name(f".{Path(path).name}.part"), 0, 0
+
+    def drafts():
+        return set(Path(path).parent.glob(f".{Path(path).name}.*.part"))
+
+    kills = torn = 0
     for k, delay in enumerate(delays):
-        draft.unlink(missing_ok=True)
+        earlier = drafts()
         process = launch(name, path, scale)
         time.sleep(delay)
-        while k % 2 and not draft.exists() and process.poll() is None:
+        while k % 2 and not drafts() - earlier and process.poll() is None:
             time.sleep(0.001)
         process.kill()
         process.communicate()
-        kills, torn = kills + (process.returncode == -signal.SIGKILL), torn + draft.exists()
+        kills += process.returncode == -signal.SIGKILL
+        torn += bool(drafts() - earlier)
     output, errors = launch(name, path, scale).communicate()
     assert output, errors
     return output.strip(), kills, torn

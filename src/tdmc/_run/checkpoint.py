@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from tdmc._errors import FileError, InputError, warn
-from tdmc._storage import Contents, Entry, FilePath, Result, netcdf
+from tdmc._storage import Contents, Entry, FilePath, Reservation, Result, netcdf
 
 FIRST_SECONDS, LATER_SECONDS = 2.0, 10.0
 REST = 200  # times as long as a save took, before the next: so saving costs at most 0.5 %
@@ -79,8 +79,12 @@ class Checkpoint:
     """With no path it keeps nothing. `status` tells a reader how far the job has got."""
 
     def __init__(self, path: FilePath | None, status: Callable[[], dict[str, Any]]) -> None:
-        self.path, self._status = None if path is None else as_path("checkpoint", path), status
-        self.saved = read(self.path) if self.path is not None and self.path.exists() else None
+        self.path = None if path is None else as_path("checkpoint", path)
+        self._status = status
+        self.saved: Contents | None = None
+        if self.path is not None:
+            self._reservation = Reservation(self.path, exclusive=True)
+            self.saved = read(self.path) if self.path.exists() else None
         # An entry is a list of pieces to be joined. Lists are replaced, and never changed in place,
         # so that the thread that saves always sees whole entries.
         journal = self.saved.journal if self.saved else {}
@@ -106,11 +110,16 @@ class Checkpoint:
         self.notes = notes
 
     def start(self) -> None:
-        """Save from now on, and treat SIGTERM as Ctrl-C is treated."""
+        """Hold the file and save from now on, and treat SIGTERM as Ctrl-C is treated."""
         if self.path is None:
             return
-        if self.saved is None:
-            self.save()  # so that a bad path is known before any work is at stake
+        self._reservation.take()
+        try:
+            if self.saved is None:
+                self.save()  # so that a bad path is known before any work is at stake
+        except BaseException:
+            self._reservation.release()
+            raise
         self._saver = threading.Thread(target=self._keep_saving, daemon=True)
         self._saver.start()
         on_main_thread = threading.current_thread() is threading.main_thread()
@@ -132,6 +141,7 @@ class Checkpoint:
             self._saver.join()
             self._try_to_save(result, quietly=False)
         finally:
+            self._reservation.release()
             if self._old_handler is not None:
                 signal.signal(signal.SIGTERM, self._old_handler)
 

@@ -1,5 +1,6 @@
 """Write and read the one kind of file that holds results and checkpoints alike."""
 
+import contextlib
 import io
 import json
 import os
@@ -13,6 +14,7 @@ import numpy as np
 from tdmc._compiler import Array
 from tdmc._errors import FileError
 from tdmc._storage import integrity
+from tdmc._storage.lock import Lock
 from tdmc._version import __version__
 
 # Raise it, and add a migration to `read`, if what a file means ever changes. Format 2 only adds to
@@ -74,21 +76,32 @@ def write(path: FilePath, contents: Contents) -> None:
             for key in entry.keys() - empty:
                 dims = tuple(f"{key}_{axis}" for axis in range(entry[key].ndim))
                 _store(group, key, Variable(dims, entry[key]))
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name}.part")  # one name, so that crashes leave no litter
+    with Lock(path) as lock:
+        draft = lock.new_draft()
+        try:
+            with open(draft, "xb") as out:
+                out.write(image.getbuffer())
+                out.write(integrity.seal(image.getbuffer()))
+                out.flush()
+                os.fsync(out.fileno())
+            os.replace(draft, lock.target)
+        except OSError as error:
+            raise FileError(
+                f"Cannot write {path}: {error.strerror}. Any earlier file there is as it was."
+            ) from error
+        finally:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def edition(path: FilePath) -> bytes | None:
+    """What tells one save of a file from another: the checksum at its end."""
     try:
-        with open(draft, "wb") as out:
-            out.write(image.getbuffer())
-            out.write(integrity.seal(image.getbuffer()))
-            out.flush()
-            os.fsync(out.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        if draft.exists():
-            draft.unlink()
-        raise FileError(
-            f"Cannot write {path}: {error.strerror}. Any earlier file there is as it was."
-        ) from error
+        with open(path, "rb") as file:
+            file.seek(-integrity.SEAL_BYTES, os.SEEK_END)
+            return file.read()
+    except OSError:
+        return None
 
 
 def damaged(path: FilePath) -> FileError:

@@ -27,7 +27,7 @@ from tdmc._jobs.filtering.rows import Rows, numeric
 from tdmc._model import Functions, Params
 from tdmc._run import Options, Run, Seed
 from tdmc._run import checkpoint as checkpoints
-from tdmc._storage import Contents, Entry, FilePath, netcdf
+from tdmc._storage import Contents, Entry, FilePath, Reservation, save_shared
 
 BELIEVED = "mean", "std", "quantiles", "effective_size", "observables"
 
@@ -45,6 +45,7 @@ class Filter:
     """
 
     _path: Path | None = None
+    _reservation: Reservation | None = None
 
     def __init__(
         self,
@@ -88,9 +89,12 @@ class Filter:
         )
         self._take(request, Options(max_population, rng, workers, executor, None, progress))
         self._path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
-        if self._path is not None and self._path.exists():
+        if self._path is None:
+            return
+        self._reservation = Reservation(self._path, exclusive=False)
+        if self._path.exists():
             self._restore(self._path)
-        elif self._path is not None and not self._path.parent.is_dir():
+        elif not self._path.parent.is_dir():
             raise FileError(f"Cannot write {checkpoint}: there is no such folder.")
 
     def _take(self, request: Request, options: Options) -> Self:
@@ -104,6 +108,8 @@ class Filter:
 
         `inputs` goes to each model function that has a parameter of that name.
         """
+        if self._reservation is not None:
+            self._reservation.take()  # not before, so that others may restore it just to look
         values, clock = numeric("observation", observation), copy.copy(self._clock)
         if self._particles is not None and np.isnan(values).all():
             values = np.full(self._particles.problem.shape, np.nan)
@@ -150,7 +156,7 @@ class Filter:
         stage = f"At time {self.time:g}, with log-likelihood {self.log_likelihood:.2f}"
         status = {"stage": stage, "latest": "", "saved": wall_clock.time()}
         notes = self._notes(problem) | {"status": status, "filter": progress}
-        netcdf.write(path, Contents(notes, journal={"track": self._particles.state()}))
+        save_shared(path, Contents(notes, journal={"track": self._particles.state()}))
 
     def _restore(self, path: FilePath) -> None:
         saved, run = checkpoints.read(path), self._run
