@@ -41,9 +41,16 @@ def _mass(name: str) -> float:
         commonest = max(element, key=lambda isotope: isotope.abundance)
     except (KeyError, TypeError, ValueError):
         raise _InputError(f"{name!r} is not an isotope, such as 'H', 'D' or '18O'.") from None
-    if not commonest.abundance:
-        raise _InputError(f"{name} has no natural isotope. Give its mass number, as in '18O'.")
-    return float(commonest.mass)
+    if commonest.abundance:
+        return float(commonest.mass)
+    # periodictable lacks uranium's abundances, but has its atomic weight, which is nearly 238U's.
+    # For an element that has no atomic weight, it gives a whole mass number instead.
+    number = round(element.mass)
+    if number == element.mass:
+        raise _InputError(
+            f"{name} has no natural abundances. Give its mass number, as in '{number}{name}'."
+        )
+    return float(element[number].mass)
 
 
 def geometry(atoms: _Any) -> tuple[_Any, _Any]:
