@@ -42,7 +42,10 @@ class Result:
         years = np.asarray(getattr(rows, "year", ()))
         beyond = ((years < 1678) | (years > 2261)).any()  # what xarray's nanoseconds can hold
         dates = xarray.coders.CFDatetimeCoder(time_unit="us" if beyond else "ns")
-        return xarray.decode_cf(dataset, decode_times=dates)
+        kind = getattr(rows, "dtype", None)
+        unit = rows.unit if getattr(kind, "kind", "") == "m" and hasattr(rows, "unit") else None
+        spans = unit and xarray.coders.CFTimedeltaCoder(time_unit=unit, decode_via_units=False)
+        return xarray.decode_cf(dataset, decode_times=dates, decode_timedelta=spans)
 
     def _contents(self) -> Contents:
         writer = _Writer(self._row_labels(), self._leading_dimensions)

@@ -1,6 +1,9 @@
 """From the times that people give, dates included, to the model's time and its steps."""
 
 import datetime
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,8 @@ from tdmc._errors import InputError
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
 UNITS = ", ".join(map(repr, SECONDS | MONTHS))
+# How a checkpoint spells its origin. pandas writes years that it cannot read, but NumPy can.
+_ANY_YEAR = re.compile(r"-?[12]?\d{1,5}-\d\d-\d\dT[\d:]{8}(\.\d{6})?")
 
 
 def is_date(value: Any) -> bool:
@@ -20,18 +25,50 @@ def is_date(value: Any) -> bool:
 
 
 def _pandas_times(values: Any) -> Any:
+    """In microseconds if that loses nothing, since nanoseconds span only 292 years."""
     import pandas as pd
 
-    index = pd.Index(values)
+    durations = pd.Timedelta | np.timedelta64
+    if isinstance(values, list | tuple) and all(isinstance(span, durations) for span in values):
+        # From a list, pandas takes no months or years, and before version 3 no centuries.
+        values = np.array([getattr(span, "asm8", span) for span in values])
+    with _within_range():
+        dates = _as_dates(pd.Index(values))
+        if dates.unit == "ns" and dates.dropna().nanosecond.any():
+            return dates
+        return dates.as_unit("us")
+
+
+def _as_dates(index: Any) -> Any:
+    import pandas as pd
+
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.TimedeltaIndex):
-        return pd.Timestamp(0) + index
+        return pd.Timestamp(0).as_unit(index.unit) + index
+    if index.inferred_type == "timedelta":  # pandas could not convert them
+        raise OverflowError
     try:
         return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
     except (TypeError, ValueError) as error:
+        if all(_ANY_YEAR.fullmatch(str(text)) for text in index):
+            with suppress(ValueError):
+                return pd.DatetimeIndex(np.array(list(index), "datetime64[us]"))
         raise InputError(
             f"The times must all be numbers, or all dates, such as '2024-01-31': {error}"
+        ) from None
+
+
+@contextmanager
+def _within_range() -> Iterator[None]:
+    from pandas.errors import OutOfBoundsDatetime, OutOfBoundsTimedelta
+
+    try:
+        yield
+    except (OutOfBoundsDatetime, OutOfBoundsTimedelta, OverflowError):
+        raise InputError(
+            "The times reach too far for pandas, which holds 292,000 years, or 292 if they have "
+            "nanoseconds. Give them as numbers, in the model's unit of time."
         ) from None
 
 
@@ -84,9 +121,13 @@ class Clock:
             raise InputError(f"The times are dates, so t0 must be a date too, not {self.start:g}.")
         if (origin.tz is None) != (dates.tz is None):
             raise InputError("Either t0 and all the times must have a time zone, or none of them.")
-        dates = (origin if origin.tz is None else origin.tz_convert(dates.tz)).append(dates)
-        self.origin, self.unit = origin, self.unit or self._evident_unit(dates)
-        return self._elapsed(dates, self.unit)[1:]
+        with _within_range():
+            first = origin if origin.tz is None else origin.tz_convert(dates.tz)
+            finest = "ns" if "ns" in (first.unit, dates.unit) else "us"
+            dates = first.as_unit(finest).append(dates.as_unit(finest))
+            self.unit = self.unit or self._evident_unit(dates)
+            self.origin = origin
+            return self._elapsed(dates, self.unit)[1:]
 
     def _elapsed(self, dates: Any, unit: str) -> Array:
         if unit in MONTHS:
