@@ -177,3 +177,201 @@ def test_the_command_takes_a_negative_code(tmp_path, monkeypatch):
     found = pd.read_csv("flu-filtered.csv")
     assert found["cases"].isna().tolist() == [False, True, False]
     assert found["x std"][1] == pytest.approx(1, abs=0.04)
+
+
+STAMPED = """\
+STATION;STAMP;TEMP;eor
+   9001;2021013122;   1.5;eor
+   9001;2021013123;   1.2;eor
+   9001;2021020100;   0.9;eor
+   9001;2021020101;   0.7;eor
+"""
+DAY_AND_HOUR = """\
+# STN,YYYYMMDD,   HH,    T
+#
+  901,20210131,   22,   15
+  901,20210131,   23,   12
+  901,20210131,   24,    9
+  901,20210201,    1,    7
+"""
+FLAGGED = """\
+Sometown
+   yyyy  mm   tmax    rain
+              degC      mm
+   2020  10   14.3   120.4
+   2020  11   11.6*   66.0
+   2020  12    7.9    ---
+   2021   1    6.2    95.5  Provisional
+"""
+RETURNS = """\
+Monthly returns
+
+,market,bills
+201911,  1.10, 0.1
+201912, -0.40, 0.1
+202001,  2.00, 0.1
+"""
+
+
+def noted(table, text):
+    return any(text in note for note in table.notes)
+
+
+@pytest.mark.parametrize(
+    ("content", "time", "values"),
+    [
+        (STAMPED, "STAMP", {"TEMP": [1.5, 1.2, 0.9, 0.7]}),
+        (DAY_AND_HOUR, "YYYYMMDD", {"T": [15, 12, 9, 7]}),
+    ],
+)
+def test_hours_after_a_stations_number(read, content, time, values):
+    table = read(content)
+    assert (table.frame.index[0], gaps(table, "h")) == (pd.Timestamp("2021-01-31 22:00"), [1] * 3)
+    assert table.frame.to_dict("list") == values
+    assert noted(table, f"Took {time!r} as the time")
+    assert noted(table, "never changes")
+
+
+@pytest.mark.parametrize(
+    ("name", "spelling", "step", "order"),
+    [
+        ("when", "%Y%m%d%H", "h", None),
+        ("when", "%Y%m%d%H%M", "10min", None),
+        ("when", "%Y%m%d%H%M%S", "30s", None),
+        ("when", "%Y%m%d%H:%M", "10min", None),
+        ("when", "%Y%m%d:%H%M", "10min", None),
+        ("when", "%Y%m%d_%H%M", "10min", None),
+        ("when", "%Y%m%dT%H", "h", None),
+        ("day,hhmm", "%Y%m%d,%H%M", "10min", None),
+        ("year,doy,HRMN", "%Y,%j,%H%M", "10min", None),
+        ("year,month,day", "%Y,%m,%d", "D", None),
+        ("date,time", "%Y-%m-%d,%H:%M", "h", None),
+        ("YYYYMM", "%Y%m", "MS", None),
+        ("date", "%y%m%d", "D", "ymd"),
+        ("date", "%y%m%d%H", "h", "ymd"),
+        ("date", "%Y%j", "D", "ymd"),
+        ("date", "%d%m%Y", "D", "dmy"),
+        ("date", "%m%d%Y", "D", "mdy"),
+        ("date", "%d%m%y", "D", "dmy"),
+    ],
+)
+@pytest.mark.parametrize("station", ["", "77,", "Kew,"])
+def test_packed_times_through_a_new_year(read, name, spelling, step, order, station):
+    times = pd.date_range(end="2021-01-01", periods=3, freq=step).shift(1)
+    spelt = [station + text.lstrip("0") for text in times.strftime(spelling)]
+    table = read(series("site," + name if station else name, *spelt), date_order=order)
+    assert table.frame.index.tolist() == times.tolist()
+    assert list(table.frame) == ["cases"]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [(210131, 210201), (31012021, 1022021), (2020366, 2021001), (21013123, 21020100), (15241231,)],
+)
+def test_numbers_that_spell_dates_never_pass_without_a_word(read, times):
+    table = read(series("t", *times))
+    assert sorted(times) == table.frame.index.tolist()
+    assert noted(table, "may be a date")
+    with pytest.raises(InputError, match=r"may be a date.*--date-order"):
+        read(series("date", *times))
+    values = "t,end\n" + "".join(f"{k},{time}\n" for k, time in enumerate(times))
+    assert noted(read(values), "'end' as numbers, though they all spell dates")
+
+
+def test_numbers_that_spell_no_dates_need_no_note(read):
+    assert read(series("t", 1612130400, 1612134000, 1612137600)).notes == ()
+    assert read(series("t", 100000, 200000, 300000)).notes == ()
+
+
+def test_one_bad_stamp_does_not_turn_the_rest_into_numbers(read):
+    with pytest.raises(InputError, match="that in row 4 is not"):
+        read(series("t", 2021013122, 2021013123, 2021013125))
+
+
+@pytest.mark.parametrize(
+    ("content", "time"),
+    [
+        ("flow,year\n5,1871\n4,1872\n", "year"),
+        (",year,flow\n0,1871,5\n1,1872,4\n", "year"),
+        ("flow,when\n5,2024-01-05\n4,2024-01-06\n", "when"),
+        ("site,time (s),flow\nA,0.5,5\nA,1.5,4\n", "time (s)"),
+    ],
+)
+def test_the_one_column_that_looks_like_the_time(read, content, time):
+    table = read(content)
+    assert (table.frame.index.name, table.frame.to_dict("list")) == (time, {"flow": [5, 4]})
+    assert noted(table, f"Took {time!r} as the time")
+
+
+def test_a_capital_t_is_the_time_only_if_nothing_else_is(read):
+    assert read("T,x\n1,1871\n2,1872\n").frame.index.name == "T"
+    assert read("t,year\n1,1871\n2,1872\n").frame.index.name == "t"
+    table = read("T,HH,YYYYMMDD,STN\n15,22,20210131,901\n12,23,20210131,901\n")
+    assert (gaps(table, "h"), list(table.frame)) == ([1], ["T"])
+
+
+@pytest.mark.parametrize("spelling", ["{}.0", "{:,}", "{:.9E}"])
+def test_stamps_that_a_spreadsheet_has_formatted_and_summed(read, spelling):
+    def table(*stamps):
+        rows = "".join(f"7;{spelling.format(stamp)};1.5\n" for stamp in stamps)
+        return read(f"site;yymm;x\n{rows}Total;;3\n")
+
+    assert gaps(table(2021013123, 2021020100), "h") == [1]
+    assert gaps(table(202012, 202101)) == [31]
+
+
+@pytest.mark.parametrize("flag", ["*", "**", "#", "\u2020", "(p)", "[E]"])
+def test_flags_and_remarks(read, flag):
+    table = read(FLAGGED.replace("*", flag))
+    assert gaps(table) == [31, 30, 31]
+    assert table.frame["tmax"].tolist() == [14.3, 11.6, 7.9, 6.2]
+    np.testing.assert_array_equal(table.frame["rain"], [120.4, 66, np.nan, 95.5])
+    assert noted(table, f"row 5 without flags, such as that of '11.6{flag}'")
+    assert read(f"year;x\n2020;1,5\n2021{flag};-2,5 {flag}\n").frame["x"][2021] == -2.5
+
+
+@pytest.mark.parametrize("row", ["2021 1 6.2 Provisional", "2021 1 6.2 Not final", "2021 1 6 k 9"])
+def test_a_remark_does_not_hide_a_missing_cell(read, row):
+    with pytest.raises(InputError, match="row 8"):
+        read(f"{FLAGGED}{row}\n")
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        "\n Yearly returns \n,market,bills\n  2019, 21.10, 1.2\n",
+        "\nEqual weights\n,market,bills\n201911,1,2\n201912,3,4\n\nCopyright\n",
+        "\nyear,firms\n2019,310\n",
+    ],
+)
+def test_a_second_table_is_left_out(read, second):
+    table = read(RETURNS + second)
+    assert (gaps(table), table.frame["market"].tolist()) == ([30, 31], [1.1, -0.4, 2])
+    assert noted(table, "as another table")
+
+
+def test_a_table_that_goes_on_is_not_cut_short(read):
+    assert len(read(RETURNS + "\n,market,bills\n202002,1,2\n").frame) == 4
+    with pytest.raises(InputError, match="row 8"):
+        read(RETURNS + "\nPage two\n,market,bills\n202002,1,2\n")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Region,Country,Lat,Long,1/29/20,1/30/20,1/31/20\n"
+        ",Aland,15.0,101.0,0,2,3\nNorth,Bland,36.0,138.0,1,1,4\n",
+        "Updated,2024-06-28\n\nCountry,Code,1960,1961,1962\nAland,ALA,,5.5,6.5\n",
+        "id,2020-01,2020-02,2020-03\n1,5,6,7\n2,8,9,10\n",
+        "date,2020-01-01,2020-01-02,2020-01-03\ncases,5,6,7\n",
+        "geo\t2020-W01\t2020-W02\t2020-W03\nAT\t5\t6\t7\n",
+    ],
+)
+def test_dates_that_run_across_are_refused_as_such(read, content):
+    with pytest.raises(InputError, match=r"dates run across row \d.*Transpose"):
+        read(content)
+
+
+def test_series_that_are_named_after_years(read):
+    assert list(read("day,2019,2020,2021\n1,5,6,7\n").frame) == ["2019", "2020", "2021"]
+    assert list(read("age,2019,2020,2021\n1,5,6,7\n", time="age").frame) == ["2019", "2020", "2021"]

@@ -17,7 +17,7 @@ from tdmc._cli import common
 REQUIRED = ("dynamics", "start", "observe")
 OPTIONAL = ("params", "names", "counters", "guided", "jitter")
 READING = {
-    "time": "the column of times (default: the first), or its parts, as in year,month,day",
+    "time": "the column of times (default: the likely one), or its parts, as in year,month,day",
     "sheet": "the sheet of a workbook",
     "encoding": "such as cp1250, if the file does not say",
     "delimiter": "one character, tab or space",
@@ -58,7 +58,8 @@ class Series:
         self.data, self.rows, self.inputs = table.frame, table.rows, None
         if options.inputs:
             inputs = read_table(options.data, columns=options.inputs, **settings).frame
-            self.data = self.data if options.columns else self.data.drop(columns=inputs.columns)
+            if not options.columns:
+                self.data = self.data.drop(columns=inputs.columns, errors="ignore")
             self.inputs = inputs.squeeze(axis=1)
 
     def arguments(self) -> dict[str, Any]:

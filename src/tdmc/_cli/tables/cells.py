@@ -11,6 +11,8 @@ Column = list[tuple[int, Cell]]  # each cell with the number of its row
 
 UNSAVED_FORMULA = "#FORMULA!"
 _MISSING = re.compile(r"|n/?a|n\.a\.|#n/a|<na>|na[nt]|null|none|missing|-+|\.+|\*+|\?")
+# A footnote's mark on a number, or the letter for provisional, estimated or revised.
+_FLAGGED = re.compile(r"([-+\u2212.]?\d[\d.,/ -]*?) ?(?:[*#\u2020\u2021]+|[(\[][perPER][)\]])")
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1)}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
@@ -32,11 +34,16 @@ class Settings:
 
 
 class Row:
-    """Without its trailing empty cells. `line` is its text, if spaces set it out in columns."""
+    """Without flags or trailing empty cells. `line` is its text, if spaces make its columns."""
 
     def __init__(self, number: int, cells: Iterable[Cell], line: str = "") -> None:
         self.number, self.line = number, line
         self.cells = [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
+        self.flagged: list[str] = []
+        for position, cell in enumerate(self.cells):
+            if isinstance(cell, str) and (match := _FLAGGED.fullmatch(cell)):
+                self.flagged.append(cell)
+                self.cells[position] = match[1]
         self.filled = [cell for cell in self.cells if cell != ""]
         while self.cells[-1:] == [""]:
             self.cells.pop()

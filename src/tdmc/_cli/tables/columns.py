@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from tdmc._cli.tables import times
 from tdmc._cli.tables.cells import Cell, Row, Settings, as_text, is_error, is_missing, plain, quoted
 from tdmc._cli.tables.dates import is_clock, is_date
@@ -9,6 +11,7 @@ from tdmc._cli.tables.layout import is_datum, names_a_time
 from tdmc._cli.tables.numerals import is_number, to_number
 from tdmc._errors import InputError
 
+SAMPLE = 100  # cells, enough to tell what a column holds
 _NEARLY_A_NUMBER = re.compile(r"[^\w#]{0,3}\d[\d.,]*\D{0,8}")  # 12%, <0.5, $3, 7 kg
 
 
@@ -41,7 +44,7 @@ class Columns:
         parts = self._parts(first, sorted(self.names.keys() - wanted), listed=False)
         # In 'year, day' the day may be what was observed, unless the years repeat.
         repeats = len(set(self._cells(first))) < len(self._cells(first))
-        evident = repeats or len(parts) > 2 or parts.keys() & {"month", "week", "hour"}
+        evident = repeats or len(parts) > 2 or parts.keys() & {"month", "week", "hour", "clock"}
         if len(parts) < 2 or not evident or len(parts) == len(self.names):
             return {"time": first}
         self.notes.append(f"Took the time from {[self.names[k] for k in parts.values()]}.")
@@ -78,28 +81,63 @@ class Columns:
         return is_whole and not is_rain and times.names(part, self.names[position])  # as in mm
 
     def _is_dated(self, position: int) -> bool:
-        return any(is_date(cell) and not is_number(cell) for cell in self._cells(position)[:1])
+        cells = self._cells(position)
+        in_words = any(is_date(cell) and not is_number(cell) for cell in cells[:1])
+        return in_words or 2 * sum(map(times.is_stamp, cells[:SAMPLE])) > len(cells[:SAMPLE])
 
     def _first(self) -> int:
+        """The first column, unless exactly one other looks like the time."""
         first, name = next(iter(self.names.items()))
         years = [k for k, other in self.names.items() if times.names("year", other)]
         if years and not self._is_dated(first) and any(times.names(p, name) for p in times.PARTS):
             return years[0]
+        likely = [k for k in self.names if self._looks_like_time(k)]
+        # T may be a temperature.
+        strong = [k for k in likely if self._is_dated(k) or plain(self.names[k]) != "t"]
+        if first in (strong or likely) or name == "t":
+            return first
+        parts = {k: set(self._parts(k, sorted(self.names), listed=False).values()) for k in strong}
+        whole = [k for k in strong if parts[k].issuperset(strong) and self._advances(k, parts[k])]
+        if len(whole) == 1:
+            self.notes.append(f"Took {self.names[whole[0]]!r} as the time. --time names another.")
+            return whole[0]
         cells = [as_text(cell) for cell in self._cells(first)]
         counts = [[str(k + start) for k in range(len(cells))] for start in (0, 1)]
-        likely = [k for k in self.names if self._is_dated(k) or names_a_time(self.names[k])]
-        if first in self.unnamed and len(self.names) > 2 and cells in counts:
+        if likely:
+            doubt = f"is {name!r}, but {[self.names[k] for k in strong or likely]} may be the time"
+        elif first in self.unnamed and len(self.names) > 2 and cells in counts:
             doubt = "has no name, and may only number the rows"
-        elif likely and first not in likely:
-            doubt = f"is {name!r}, but {self.names[likely[0]]!r} looks like the time"
         else:
             return first
         raise InputError(f"the first column {doubt}. Choose the time with --time.")
+
+    def _looks_like_time(self, position: int) -> bool:
+        name = self.names[position]
+        numbers = list(filter(is_number, self._cells(position)[:SAMPLE]))
+        is_packed = times.names_a_date(name) and times.unpacked(numbers)
+        return bool(is_packed) or self._is_dated(position) or names_a_time(name)
+
+    def _advances(self, position: int, parts: set[int]) -> bool:
+        """Unlike a date of release, or 'cases per week'."""
+        if all(map(self._is_constant, parts)):
+            return False
+        numbers = [to_number(as_text(c).replace(",", "."), ".") for c in self._cells(position)]
+        steps = np.diff([number for number in numbers if number is not None])
+        name = self.names[position]
+        is_calendar = (
+            self._is_dated(position) or times.names("year", name) or times.names_a_date(name)
+        )
+        return is_calendar or bool((steps >= 0).all() or (steps <= 0).all())
+
+    def _is_constant(self, position: int) -> bool:
+        cells = self._cells(position)
+        return len(cells) > 1 and len(set(cells)) == 1
 
     def values(self, time: set[int]) -> list[int]:
         chosen = [self._find("--columns", name) for name in self.settings.columns or ()]
         if len(time | set(chosen)) < len(time) + len(chosen):
             raise InputError("--columns must name each column once, and none that gives the time.")
+        was_sought = not self.settings.time and min(self.names) not in time
         for position in sorted(set(self.names) - time) if not chosen else ():
             name, cells = self.names[position], self._cells(position)
             if position in self.unnamed:
@@ -110,6 +148,8 @@ class Columns:
                 self.notes.append(
                     f"Left out the column {name!r}, of text such as {quoted(cells[0])}."
                 )
+            elif was_sought and self._is_constant(position):
+                self.notes.append(f"Left out {name!r}, which never changes. --columns reads it.")
             else:
                 chosen.append(self._find("--columns", name))
         if not chosen:

@@ -33,6 +33,15 @@ def is_date(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_readings(cell))
 
 
+def common_orders(texts: list[str]) -> set[str]:
+    """Those in which every text is a date."""
+    orders = set(ORDERS)
+    for text in texts:
+        if not (orders := orders & _readings(text).keys()):
+            break
+    return orders
+
+
 def read_dates(column: Column, order: str | None, notes: list[str]) -> list[datetime]:
     """The dates in `column`, in UTC if they name time zones."""
     orders, reason = [order] if order else list(ORDERS), f"--date-order {order}"
@@ -74,11 +83,16 @@ def _refuse(row: int, cell: Cell, reason: str) -> None:
 
 def _split(text: str) -> tuple[list[str], re.Match[str] | None]:
     """The words and numbers of the date, and the time of day."""
-    text = re.sub(r"^(\d{8})t?(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", plain(text))
+    text = re.sub(r"^(\d{8})[t _:]?(\d\d)(?::?(\d\d))?(\d\d)?(?!\d)", _with_colons, plain(text))
     clock = _CLOCK.search(text)
     day = _FILLER.sub(" ", text[: clock.start()] if clock else text).strip()
     day = re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3", day)
     return re.findall(r"q[1-4]|\d+|[^\d\s,./-]+", day), clock
+
+
+def _with_colons(stamp: re.Match[str]) -> str:
+    day, hour, minute, second = stamp.groups()
+    return f"{day} {hour}:{minute or '00'}" + (f":{second}" if second else "")
 
 
 def _has_short_year(fields: list[str]) -> bool:

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Iterator
 
-from tdmc._cli.tables.cells import Row, quoted, tidy
+from tdmc._cli.tables.cells import Row, is_missing, quoted, tidy
 from tdmc._cli.tables.layout import COMMENT, is_datum
 from tdmc._cli.tables.numerals import is_number
 from tdmc._errors import InputError
@@ -100,6 +100,10 @@ def check_widths(rows: list[Row], header: Row | None, delimiter: str, time: int)
                 f"row {row.number} runs on past the header, to {quoted(extra[-1])}. Name every "
                 "column, put quotes around numbers that hold commas, or check --delimiter."
             )
+        last = row.at(width - 1)
+        has_remark = header and extra and (is_number(last) or is_missing(last))
+        if has_remark and not any(map(is_missing, extra)):
+            continue
         if len(row.cells) != width and (delimiter == " " or (delimiter == "," and not header)):
             raise InputError(
                 f"row {row.number} has {len(row.cells)} cells and row {(header or rows[0]).number} "

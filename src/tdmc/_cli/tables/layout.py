@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import groupby
 from statistics import mode
 
 from tdmc._cli.tables import times
@@ -46,6 +47,7 @@ def split_header(
 ) -> tuple[Row | None, list[Row]]:
     """The header if there is one, and the rows below it."""
     comments, rows = list(filter(_is_comment, rows)), [row for row in rows if not _is_comment(row)]
+    _refuse_times_across(rows, wanted)
     start = _first_data(rows)
     first, width = rows[start], mode(len(row.cells) for row in rows[start : start + 50])
 
@@ -72,7 +74,54 @@ def split_header(
     _note(notes, [row for row in comments if row.number != top], "marked as a comment")
     _note(notes, above, "above the header")
     _note(notes, below[:data], "as text above the data")
-    return header, below[data:]
+    end = _end_of_table(below, data, header)
+    _note(notes, below[end:], "as another table")
+    return header, below[data:end]
+
+
+def _refuse_times_across(rows: list[Row], wanted: Sequence[str]) -> None:
+    """A row of labels and then times, above a row of labels and then values."""
+    with_data = filter(holds_data, rows)
+    top = next(with_data, None)
+    below = next(with_data, None)
+    if top is None or below is None:
+        return
+    for name, cell in zip(top.cells, below.cells, strict=False):
+        if is_datum(cell) and (names_a_time(name) or (name != "" and name in wanted)):
+            return  # there is a time down the rows too
+    across = [k for k, cell in enumerate(top.cells) if is_datum(cell)]
+    header_above = any(row.number < top.number and len(row.cells) == len(top.cells) for row in rows)
+    if len(across) >= 3 and across[0] and not header_above:
+        are_times = [all(_is_calendar(row.at(k)) for k in across) for row in (top, below)]
+        if are_times == [True, False]:
+            raise InputError(
+                f"the dates run across row {top.number}, from {quoted(top.at(across[0]))}. "
+                "Transpose the table, so that each time has a row and each series a column."
+            )
+
+
+def _is_calendar(cell: Cell) -> bool:
+    return is_date(cell) or bool(week_in(cell) or re.fullmatch(times.YEAR, as_text(cell)))
+
+
+def _end_of_table(rows: list[Row], start: int, header: Row | None) -> int:
+    """Another begins with a blank row and new words, if its times do not go on from these."""
+    known = [row.cells for row in (header, *rows[:start]) if row]
+    seen: set[str] = set()
+    end = start
+    for is_words, group in groupby(rows[start:], _is_words):
+        run = list(group)
+        if not is_words:
+            seen.update(as_text(row.filled[0]) for row in run)
+        elif end + len(run) < len(rows) and run[0].number > rows[end - 1].number + 1:
+            first = rows[end + len(run)]
+            time = as_text(first.filled[0])
+            goes_on = time not in seen and len(time) in map(len, seen)
+            is_headed = any(len(row.cells) == len(first.cells) for row in run)
+            if is_headed and not goes_on and any(row.cells not in known for row in run):
+                return end
+        end += len(run)
+    return end
 
 
 def data_rows(
@@ -81,7 +130,7 @@ def data_rows(
     """`rows` without the footer, repeats of the header, and rows with neither time nor values."""
 
     def is_footer(row: Row) -> bool:
-        is_summary = _SUMMARY.fullmatch(plain(row.at(time)))
+        is_summary = _SUMMARY.fullmatch(plain(row.at(time) or row.filled[0]))
         return not is_datum(row.at(time)) and bool(
             is_summary or not any(is_number(row.at(k)) for k in values)
         )

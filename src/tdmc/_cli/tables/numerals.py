@@ -3,7 +3,7 @@
 import math
 import re
 
-from tdmc._cli.tables.cells import Cell, Column, is_error, is_missing, plain, quoted
+from tdmc._cli.tables.cells import Cell, Column, as_text, is_error, is_missing, plain, quoted
 from tdmc._errors import InputError
 
 _THOUSANDS = {".": ",", ",": "."}
@@ -28,6 +28,14 @@ def to_number(cell: Cell, mark: str) -> float | None:
 
 def is_number(cell: Cell) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def digits(cell: Cell) -> str:
+    """Those of a long whole number, however it is written. Any other cell is given as text."""
+    number = to_number(cell, ".")
+    if number is not None and number.is_integer() and number >= 1e4:
+        return plain(cell) if plain(cell).isdecimal() else f"{number:.0f}"
+    return as_text(cell)
 
 
 def decimal_mark(cells: Column, delimiter: str | None) -> str:

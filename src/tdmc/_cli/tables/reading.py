@@ -14,7 +14,7 @@ from tdmc._cli.tables.cells import Column, Row, Settings, as_text, name_rows
 from tdmc._cli.tables.columns import Columns
 from tdmc._cli.tables.delimited import check_widths, read_delimited
 from tdmc._cli.tables.layout import data_rows, split_header
-from tdmc._cli.tables.numerals import decimal_mark, read_numbers
+from tdmc._cli.tables.numerals import decimal_mark, digits, read_numbers
 from tdmc._cli.tables.workbooks import read_workbook
 from tdmc._errors import InputError
 
@@ -76,6 +76,9 @@ def _select(
     chosen = found.values({first, *others})
     if not (rows := data_rows(below, header, first, chosen, notes)):
         raise InputError("the chosen columns are empty. Check --time and --columns.")
+    if flagged := [row for row in rows if row.flagged]:
+        where = name_rows(row.number for row in flagged)
+        notes.append(f"Read {where} without flags, such as that of {flagged[0].flagged[0]!r}.")
     texts = ({part: as_text(row.at(k)) for part, k in parts.items()} for row in rows)
     cells = map(times.joined, texts) if others else (row.at(first) for row in rows)
     values = {found.names[k]: [(row.number, found.value(row, k)) for row in rows] for k in chosen}
@@ -92,6 +95,10 @@ def _parse(
     notes: list[str],
 ) -> pd.DataFrame:
     kind = times.kind_of(name, moments, settings, notes)
+    if kind != "numbers":
+        texts = [digits(cell) for _, cell in moments]
+        texts = (kind == "dates" and times.unpacked(texts)) or texts
+        moments = [(row, text) for (row, _), text in zip(moments, texts, strict=True)]
     numeric = sum(values.values(), moments if kind == "numbers" else [])
     mark = settings.decimal or decimal_mark(numeric, delimiter)
     index: Any = None
@@ -122,6 +129,8 @@ def _note_oddities(frame: pd.DataFrame, rows: np.ndarray, notes: list[str]) -> N
     for name, values in frame.items():
         if values.isna().all():
             notes.append(f"The column {name!r} has no values.")
+        if times.unpacked(values.dropna().tolist()):
+            notes.append(f"Kept the column {name!r} as numbers, though they all spell dates.")
         for code in filter(_CODE_FOR_MISSING.fullmatch, (f"{values.min():g}", f"{values.max():g}")):
             notes.append(
                 f"Kept {code} as a number in {name_rows(rows[values == float(code)])} of the "
