@@ -19,7 +19,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def size(folder):
-    return sum(file.stat().st_size for file in folder.iterdir())
+    return sum((folder / name).stat().st_size for name in os.listdir(folder))
 
 
 def test_the_limit_holds_and_what_is_in_use_stays(folder, monkeypatch):
