@@ -1,0 +1,1 @@
+"""The parts of calibration.py. They use only public names, so they run on any release."""

@@ -1,0 +1,1 @@
+"""Deterministic solvers, which share no code with the library."""
