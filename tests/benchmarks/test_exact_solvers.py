@@ -145,14 +145,14 @@ def test_the_other_filters_agree_with_kalman():
 
 def test_the_maximum_and_the_posterior_agree_with_draws_from_the_prior():
     rng = np.random.default_rng(0)
-    data = fits.series(rng)
-    draws = {name: rng.uniform(*ends, 500_000) for name, ends in fits.BOUNDS.items()}
-    sampled = filters.autoregression(data, **draws)
-    assert 0 <= fits.highest_log_likelihood(data, fits.BOUNDS) - sampled.max() < 0.05
-    grid, heights, volumes = fits.on_a_grid(data, fits.BOUNDS, panels=8)
-    for name in draws:
-        moment = np.average(grid[name] * np.exp(heights), weights=volumes)
-        assert_agrees(*mean_and_error(draws[name] * np.exp(sampled)), moment, precision=0.02)
+    series = fits.Series(rng)
+    draws = {name: rng.uniform(*ends, 2_000_000) for name, ends in fits.RIDGE.items()}
+    heights = series.exact(draws)
+    assert 0 <= series.highest(fits.RIDGE) - heights.max() < 0.05
+    weights = np.exp(heights) / np.exp(heights).mean()
+    for name, mean in series.posterior_means(fits.RIDGE).items():
+        miss, error = mean_and_error(weights * (draws[name] - mean))
+        assert_agrees(mean + miss, error, mean, precision=0.01)
 
 
 def test_energies_of_an_oscillator_and_of_a_ball_on_a_floor():

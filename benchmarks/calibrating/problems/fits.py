@@ -1,8 +1,10 @@
 """Rows for `fit` and `posterior`, on a short autoregression that is seen with an error.
 
-The data hardly tell the noise from the error. So the likelihood has a ridge, which runs towards
-small errors, and there the filter is noisy.
+The data hardly tell the noise from the error. So if both are free, the likelihood has a ridge.
+That runs towards small errors, where the filter is noisy.
 """
+
+from functools import partial, reduce
 
 import numpy as np
 from scipy import optimize, stats
@@ -13,8 +15,8 @@ from calibrating.outcomes import Reading
 from calibrating.problems.filters import path
 from calibrating.problems.rows import Problem, decades, read_estimate, read_normal, row
 
-BOUNDS = {"memory": (-1, 1), "noise": (0, 3), "error": (0, 3)}
-GUESS = {"memory": 0.3, "noise": 1.0, "error": 1.0}
+KNOWN_ERROR = {"noise": (0, 3), "memory": (-1, 1)}
+RIDGE = {"error": (0, 3)} | KNOWN_ERROR
 # In log-likelihood, for the maximum and a profile. More than 1 would sway a choice by AIC.
 TOLERANCE = 1.0
 PROFILE_DROP = stats.chi2.ppf(0.95, 1) / 2
@@ -24,69 +26,107 @@ def step(x, rng, params):
     return params["memory"] * x + params["noise"] * rng.normal()
 
 
-def series(draw):
-    truth = {"memory": draw.uniform(0.5, 0.95), "noise": decades(draw, 0.4, 1)}
-    states = path(lambda x, rng: step(x, rng, truth), 0.0, 40, draw)
-    return draw.normal(states, decades(draw, 0.3, 1))
+class Series:
+    """Data, with the library's likelihood and the exact one. The error defaults to the true one."""
+
+    def __init__(self, draw):
+        truth = {"memory": draw.uniform(0.5, 0.95), "noise": decades(draw, 0.4, 1)}
+        self.error = decades(draw, 0.3, 1)
+        self.data = draw.normal(path(partial(step, params=truth), 0.0, 40, draw), self.error)
+
+    def likelihood(self):
+        observe = tdmc.Gaussian(lambda x, params: params["error"])
+        guess = {"memory": 0.3, "noise": 1.0, "error": self.error}
+        return tdmc.Likelihood(
+            tdmc.Markov(step), 0.0, self.data, observe=observe, params=guess, walkers=200
+        )
+
+    def exact(self, params):
+        return filters.autoregression(self.data, **{"error": self.error} | dict(params))
+
+    def highest(self, bounds):
+        """Climb from the best node of a grid. Equal bounds hold a parameter still."""
+
+        def cost(values):
+            return -self.exact(dict(zip(bounds, values, strict=True)))
+
+        nodes, _ = grid(bounds, panels=4)
+        best = self.exact(nodes).argmax()
+        start = [values.flat[best] for values in nodes.values()]
+        limits = np.array(list(bounds.values())) + 1e-9  # no noise and no error would be 0 / 0
+        return -optimize.minimize(cost, start, bounds=limits).fun
+
+    def posterior_means(self, bounds):
+        """Under priors that are uniform within the bounds."""
+        nodes, volumes = grid(bounds, panels=8)
+        masses = volumes * np.exp(self.exact(nodes))
+        return {name: np.average(values, weights=masses) for name, values in nodes.items()}
 
 
-def likelihood(data):
-    observe = tdmc.Gaussian(lambda x, params: params["error"])
-    return tdmc.Likelihood(tdmc.Markov(step), 0.0, data, observe=observe, params=GUESS, walkers=200)
-
-
-def on_a_grid(data, bounds, panels):
-    """By name, the nodes within the bounds; and then their log-likelihoods and their volumes."""
+def grid(bounds, panels):
+    """By name, the nodes within the bounds; and their volumes."""
     rules = [chains.quadrature(low, high, panels) for low, high in bounds.values()]
     nodes, weights = zip(*rules, strict=True)
-    grid = dict(zip(bounds, np.meshgrid(*nodes, indexing="ij"), strict=True))
-    return grid, filters.autoregression(data, **grid), np.einsum("i,j,k", *weights)
+    named = dict(zip(bounds, np.meshgrid(*nodes, indexing="ij"), strict=True))
+    return named, reduce(np.multiply.outer, weights)
 
 
-def highest_log_likelihood(data, bounds):
-    """Climb from the best node of a grid. Equal bounds hold a parameter still."""
-    grid, heights, _ = on_a_grid(data, bounds, panels=4)
-    best = [values.flat[heights.argmax()] for values in grid.values()]
-    limits = list((bounds | {"error": (1e-6, bounds["error"][1])}).values())  # no 0 / 0
-    return -optimize.minimize(lambda p: -filters.autoregression(data, *p), best, bounds=limits).fun
+def maximum_of(series, bounds, profiles):
+    """The likelihood at the fit, its height, and with `profiles` the interval for the memory."""
+    highest = series.highest(bounds)
 
-
-@row
-def fit_autoregression(draw):
-    """The likelihood at the fit, its height, and the ends of the interval for the memory."""
-    data = series(draw)
-    highest = highest_log_likelihood(data, BOUNDS)
+    def job(**options):
+        return tdmc.fit(series.likelihood(), bounds, profiles=profiles, **options)
 
     def read_end(end):
-        drop = highest - highest_log_likelihood(data, BOUNDS | {"memory": (end, end)})
-        right = min(drop, PROFILE_DROP) if abs(end) > 0.999 else PROFILE_DROP  # a bound ends it too
+        drop = highest - series.highest(bounds | {"memory": (end, end)})
+        at_a_bound = abs(end) > 0.999
+        right = min(drop, PROFILE_DROP) if at_a_bound else PROFILE_DROP
         return Reading("drop at an end", drop, right, tolerance=TOLERANCE)
 
     def read(found):
-        reached = filters.autoregression(data, **found.params)
+        reached = series.exact(found.params)
         return [
             read_estimate("log_likelihood", found.log_likelihood, reached),
             Reading("maximum", reached, highest, tolerance=TOLERANCE),
-            *map(read_end, found.interval("memory")),
+            *map(read_end, found.interval("memory") if profiles else ()),
         ]
 
-    return Problem(lambda **options: tdmc.fit(likelihood(data), BOUNDS, **options), read)
+    return Problem(job, read)
+
+
+def posterior_of(series, bounds, draws):
+    """A mean's standard error is the spread of the draws over the root of their effective size."""
+    priors = {name: stats.uniform(low, high - low) for name, (low, high) in bounds.items()}
+    means = series.posterior_means(bounds)
+
+    def job(**options):
+        return tdmc.posterior(series.likelihood(), priors, draws=draws, **options)
+
+    def read_mean(found, name):
+        samples = found.samples[name]
+        stderr = samples.std() / np.sqrt(found.effective_size[name])
+        return read_normal(name, samples.mean(), means[name], stderr)
+
+    return Problem(job, lambda found: [read_mean(found, name) for name in bounds])
 
 
 @row
-def posterior_autoregression(draw):
-    """A mean's standard error is the spread of the draws over the root of their effective size."""
-    data = series(draw)
-    priors = {name: stats.uniform(low, high - low) for name, (low, high) in BOUNDS.items()}
-    grid, heights, volumes = on_a_grid(data, BOUNDS, panels=8)
-    masses = volumes * np.exp(heights - heights.max())
+def fit_known_error(draw):
+    return maximum_of(Series(draw), KNOWN_ERROR, profiles=True)
 
-    def read_mean(found, name):
-        draws = found.samples[name]
-        stderr = draws.std() / np.sqrt(found.effective_size[name])
-        return read_normal(name, draws.mean(), np.average(grid[name], weights=masses), stderr)
 
-    return Problem(
-        lambda **options: tdmc.posterior(likelihood(data), priors, **options),
-        lambda found: [read_mean(found, name) for name in ("error", "noise", "memory")],
-    )
+@row
+def fit_ridge(draw):
+    """With profiles, nearly every run would warn that the filter is too noisy for them."""
+    return maximum_of(Series(draw), RIDGE, profiles=False)
+
+
+@row
+def posterior_known_error(draw):
+    return posterior_of(Series(draw), KNOWN_ERROR, draws=600)
+
+
+@row
+def posterior_ridge(draw):
+    return posterior_of(Series(draw), RIDGE, draws=2000)
