@@ -6,9 +6,11 @@ from concurrent.futures import ProcessPoolExecutor
 import numba
 import numpy as np
 import pytest
-from harness import assert_estimates
+from harness import ROOT, assert_estimates, python
+from numba_harness import on_numba, run_on_numba
 
 import tdmc
+from tdmc._model.jitted import entry
 
 STILL = tdmc.Markov(lambda x, rng: x)
 
@@ -80,3 +82,80 @@ def test_an_index_out_of_range_is_the_users_own_error():
     with pytest.raises(IndexError, match="out of bounds") as caught:
         tdmc.expectation(tdmc.Markov(step), 0.0, abs, horizon=9)
     assert "step" in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(numba.njit, marks=pytest.mark.slow)])
+def test_a_flat_index_counts_from_the_end_and_never_strays(wrap):
+    table = np.arange(1.0, 13).reshape(3, 4)
+    look_up = wrap(lambda x: table.flat[int(x)])
+
+    def run(index):
+        later = tdmc.Markov(lambda x, rng, t: index if t > 4 else x)
+        return tdmc.expectation(later, 1.0, lambda x: look_up(x), horizon=6, walkers=64, rng=0)
+
+    found = run(-1.0)
+    assert found.value == 12
+    assert found.compilation["observable"].startswith("Numba")
+    with pytest.raises(IndexError, match="out of bounds"):
+        run(3e9)
+
+
+def test_an_invalid_draw_is_a_model_error_as_in_vector_code():
+    def step(x, rng):
+        infected = rng.binomial(int(x[0]), rng.wald(3.0, 100.0) * x[1] / 1000)
+        return np.array([x[0] - infected, x[1] + infected - rng.binomial(int(x[1]), 0.1)])
+
+    message = r"step \(test_numba_path.py.* asked for a draw with .*p > 1.* at time \d+ in state"
+    with pytest.raises(tdmc.ModelError, match=message) as caught:
+        tdmc.expectation(tdmc.Markov(step), [999.0, 1.0], np.sum, horizon=30, walkers=200, rng=0)
+    assert caught.value.time > 0
+    assert caught.value.state[1] > 100
+
+
+@pytest.mark.slow
+def test_params_keep_their_types():
+    def observable(x, params):
+        total = sum([distinct(x) for _ in range(params["count"])])
+        return total + x[params["chosen"]].sum() + x[params["places"]].sum() * params["scale"]
+
+    params = {"count": 3, "chosen": [True, False, True], "places": [1, 1], "scale": 0.5}
+    found = tdmc.expectation(STILL, [0.1, 0.7, 1.5], observable, horizon=1, params=params)
+    assert found.compilation["observable"].startswith("Numba")
+    assert found.value == pytest.approx(6 + 1.6 + 0.7)
+
+
+def test_a_fraction_in_a_state_of_integers_is_not_truncated():
+    jitted = on_numba(lambda x: 2 * x, dtype=int)
+    assert [run_on_numba(jitted, x)[0] for x in (3, 3.5)] == [6, 7]
+
+
+def test_many_calls_that_python_repeats_draw_a_warning(monkeypatch):
+    monkeypatch.setattr(entry, "MANY_REPEATS", 2)
+    jitted = on_numba(lambda x: 1 / x)
+    run_on_numba(jitted, 0.0)
+    with pytest.warns(tdmc.SpeedWarning, match="step .*divisor of 0"):
+        assert run_on_numba(jitted, 0.0).tolist() == [math.inf, 0]
+
+
+@pytest.mark.slow
+def test_a_call_that_python_repeats_frees_its_arrays():
+    script = f"""
+        import sys
+        sys.path.append({str(ROOT / "tests" / "support")!r})
+        import numpy as np
+        from numba.core.runtime import rtsys
+        from numba_harness import on_numba, run_on_numba
+
+        def inverse(values):
+            return 1 / values[0] + values[1]
+
+        def model(x):
+            kept = np.ones(3)
+            return inverse(np.full(2, x)) + kept[0]
+
+        jitted = on_numba(model)
+        run_on_numba(jitted, 0.0)
+        counts = rtsys.get_allocation_stats()
+        print(jitted.repeats, counts.alloc > 0, counts.alloc - counts.free)
+    """
+    assert python(script, NUMBA_NRT_STATS="1") == "1 True 0\n"

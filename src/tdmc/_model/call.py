@@ -163,7 +163,10 @@ class Call:
             self.graph.require(
                 flat.entry(found, found.size - 1) == 0, "raised an exception in Numba"
             )
-            self.rerun = slow.slow, table if args is self.args else self._table(True, self.args, [])
+            self.rerun = (
+                slow.frozen,
+                table if args is self.args else self._table(True, self.args, []),
+            )
         return from_flat(self.graph, flat.take(found, np.arange(found.size - 1)), shape)
 
     def _slower(self, shape: Shape, *, differenced: bool) -> Any:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import traceback
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +33,11 @@ def wrong_shape(function: ModelFunction, found: Shape, wanted: Shape, inputs: In
     return fault(function, f"returned shape {found}", inputs["t"], inputs.get("x"), cure)
 
 
+def _raised_by_a_draw(error: Exception) -> bool:
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(frame.f_globals.get("__name__")).startswith("numpy.random")
+
+
 def evaluate(function: ModelFunction, inputs: Inputs) -> Array:
     """One call, with anything that goes wrong tied to its time and state."""
     time, state = inputs["t"], inputs.get("x")
@@ -44,6 +50,10 @@ def evaluate(function: ModelFunction, inputs: Inputs) -> Array:
         if isinstance(error, ArithmeticError) or domain:
             cure = "Check its domain, and use a smaller dt if the state has blown up"
             raise fault(function, f"raised {error!r}", time, state, cure) from error
+        if isinstance(error, ValueError) and _raised_by_a_draw(error):
+            problem = f"asked for a draw with arguments that NumPy refuses ({error})"
+            cure = "Keep its arguments in their valid range"
+            raise fault(function, problem, time, state, cure) from error
         which = ", the first of a batch" if function.batched else ""
         error.add_note(f"Raised by {function} {place(time, state)}{which}.")
         raise

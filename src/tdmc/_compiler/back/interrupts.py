@@ -47,6 +47,11 @@ def _heard(number: int, raised: int | None) -> bool:
     return watch.error is not None
 
 
+def keep(error: BaseException) -> None:
+    """Hold what a callback cannot raise, for `raise_any`."""
+    _watch().error = error
+
+
 def raise_any() -> None:
     """Raise what stopped a kernel, if that is why it returned."""
     watch = _watch()
