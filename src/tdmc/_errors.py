@@ -6,8 +6,11 @@ import os
 import sys
 import traceback
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 PACKAGE = str(Path(__file__).parent) + os.sep
 
@@ -50,6 +53,15 @@ def warn(message: str, category: type[Warning]) -> None:
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
     level = 2 + max(k for k, file in enumerate(files) if file.startswith(PACKAGE))
     warnings.warn(message, category, stacklevel=level)
+
+
+def attempt(run: Callable[[], Any]) -> Any:
+    """The result of `run`, or the exception that it raised."""
+    with np.errstate(all="ignore"):
+        try:
+            return run()
+        except Exception as error:
+            return error
 
 
 def positive(name: str, value: object, *, or_zero: bool = False) -> float:

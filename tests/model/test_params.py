@@ -10,7 +10,7 @@ from harness import assert_estimates
 from scipy import stats
 
 import tdmc
-from tdmc._model import call
+from tdmc._compiler.back import native
 
 pytestmark = pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
 SETTINGS = types.SimpleNamespace(inner=types.SimpleNamespace(gain=1.0, far=0.0))
@@ -25,20 +25,10 @@ def mean(function=drift, **params):
     return tdmc.expectation(dynamics, 0.0, lambda x: x, horizon=1, walkers=4, params=params)
 
 
-@pytest.fixture
-def traces(monkeypatch):
-    found, trace = [], call.trace
-    monkeypatch.setattr(
-        call, "trace", lambda *args, **options: found.append(1) or trace(*args, **options)
-    )
-    return found
-
-
-def test_a_new_value_traces_nothing_and_a_changed_global_is_seen(traces, monkeypatch):
+def test_a_new_value_compiles_nothing_and_a_changed_global_is_seen(monkeypatch):
     assert mean(mean=2.0).value == 1.5
-    traces.clear()
+    monkeypatch.setattr(native, "_object_files", None)
     assert [mean(mean=value).value for value in (4.0, 200.0)] == [3.0, 100.0]
-    assert not traces
     monkeypatch.setattr(SETTINGS.inner, "far", 2.0)  # on a branch that no example state takes
     assert mean(mean=200.0).value == 101.0
 

@@ -52,6 +52,7 @@ class ExternalDynamics(Dynamics):
     row for each. Its methods take and give the arrays that the dynamics `carries`.
     """
 
+    _is_outside = True
     _spread: Array
 
     def __init__(self, temperature: float, friction: float, dt: float, substeps: int) -> None:

@@ -77,6 +77,7 @@ class Graph:
         self.decide: Callable[[Node], bool] | None = None  # answers bool(); see front/trace.py
         self.decided: Value = True  # the walkers for which its answers hold
         self.integer_state = False
+        self.generators: list[Any] = []  # the real ones that the traced code has used
 
     def node(
         self,

@@ -57,13 +57,13 @@ class Loop:
             return as_node(self.graph, spread(value, like.size))
         return value
 
-    def carry(self, first: Value, like: Node, *, shared: bool = False) -> Node:
+    def carry(self, first: Value, like: Any, *, shared: bool = False) -> Node:
         """A value that each round hands to the next, of the kind and size of `like`."""
+        self.first.append(self._like(first, like))
         sort = {"kind": like.kind, "size": like.size, "span": like.span and ANY_INTEGER}
         node = self._leaf("carried", len(self.carried), **sort)
         node.shared = shared
         self.carried.append(node)
-        self.first.append(self._like(first, like))
         return node
 
     def abandon(self) -> None:

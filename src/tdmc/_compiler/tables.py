@@ -18,6 +18,9 @@ class Table:
         self.values = np.array(values, dtype=dtype).ravel()
         self._hash = hash(self.values.tobytes())
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.values, self.reach, self.values.dtype)  # each process hashes anew
+
     def __hash__(self) -> int:
         return self._hash
 

@@ -1,16 +1,18 @@
 """What every dynamics provides, and a dynamics with its start."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from tdmc._compiler import Array, Node, Value
 from tdmc._errors import InputError, positive
-from tdmc._model import Model, ModelFunction, Params, Recording, State
+from tdmc._model import Model, ModelFunction, Params, Recording, State, changed_model
 
 Bind = Callable[[ModelFunction], ModelFunction]  # gives a function the model's `params`
 
@@ -19,6 +21,8 @@ class Dynamics(ABC):
     """A Markov chain, written once for one walker."""
 
     _carries: tuple[str, ...] = ("x",)  # the arrays of a State that last from step to step
+
+    _is_outside = False  # whether another program takes the steps
 
     _divisible = True  # whether a step may be shorter than dt
 
@@ -83,6 +87,8 @@ class Dynamics(ABC):
 
 
 class Process(Model):
+    """A dynamics with its start."""
+
     def __init__(self, dynamics: Dynamics, start: Any, params: Params = None) -> None:
         if not isinstance(dynamics, Dynamics):
             raise InputError(
@@ -90,4 +96,33 @@ class Process(Model):
                 "For a function step(x, rng), pass tdmc.Markov(step)."
             )
         super().__init__(start, dynamics._dtype, params)
-        self.dynamics, self.usual_step = dynamics, dynamics.dt
+        self.dynamics = copy.copy(dynamics)  # the user may change theirs
+        self.usual_step = dynamics.dt
+        self._settings: dict[str, Any] = {}
+
+    def carrying(self, dynamics: Dynamics) -> Self:
+        """The same start and readings, under another dynamics."""
+        twin = copy.copy(self)
+        twin.dynamics = dynamics
+        return twin
+
+    def seal(self, owner: str, unread: Iterable[ModelFunction] = ()) -> None:
+        """For an object that answers for this model from now on. See `Readings`."""
+        self.readings.seal(owner, unread)
+        self._settings = self.dynamics._settings()
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Wraps each use of a sealed model. An outside engine is shared with the user, who may
+        have changed its settings."""
+        if self._settings and self.dynamics._is_outside:
+            now = self.dynamics._settings()
+            changes = [f"{k} is different" for k, v in self._settings.items() if now[k] != v]
+            if changes:
+                raise changed_model(self.readings.owner, changes)
+        try:
+            with self.readings.in_use():
+                yield
+        finally:
+            if self.dynamics._is_outside:
+                self._settings.update(self.dynamics._settings())

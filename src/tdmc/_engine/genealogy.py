@@ -52,8 +52,7 @@ def _generations(problem: Problem, key: Array, family: int, limit: int) -> Itera
 
 def _path(problem: Problem, visits: list[tuple[float, Array]], weight: float) -> Path:
     times, states = map(np.array, zip(*visits, strict=True))
-    typed = states.astype(problem.model.dtype)
-    return Path(times, typed if np.array_equal(typed, states) else states, float(weight))
+    return Path(times, problem.model.typed(states), float(weight))
 
 
 def branches(problem: Problem, key: Array, limit: int) -> list[Path]:

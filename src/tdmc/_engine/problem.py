@@ -23,7 +23,6 @@ from tdmc._compiler import (
 )
 from tdmc._dynamics.base import Process
 from tdmc._engine.jit import require_jit
-from tdmc._engine.reuse import compile_or_reuse, for_model
 from tdmc._engine.rows import EXCESS, FATE, IMPORTANCE, LOWEST_TICKET, STATE, STEP, STREAM, TICKET
 from tdmc._engine.rules import Branching
 from tdmc._engine.steering import Steering
@@ -165,9 +164,11 @@ class Problem:
 
     def with_parameters(self, parameters: Parameters) -> Self:
         """The same compiled problem, for other values of `params` of the same form."""
-        twin, model = object.__new__(type(self)), copy.copy(self.model)
-        model.parameters = parameters
-        vars(twin).update({name: for_model(part, model) for name, part in vars(self).items()})
+        twin = object.__new__(type(self))
+        model = self.model.with_parameters(parameters)
+        for name, part in vars(self).items():
+            is_compiled = isinstance(part, CheckedKernel | Readout)
+            vars(twin)[name] = part.for_model(model) if is_compiled else part
         twin.model = model
         return twin
 
@@ -304,10 +305,8 @@ class Problem:
         """Build every kernel now, on this thread. Gives the number of scores."""
         if "native" not in vars(self):
             require_jit()
-            if self.controlled and self.steps:
-                _ = self.rounds  # a part of the fingerprint, since the step kernel may hold it
             with np.errstate(all="ignore"):  # bad numbers are reported when a walker meets them
-                compile_or_reuse(self)
+                self.build()
         return self.score_count
 
     @property
@@ -342,6 +341,11 @@ class Readout:
         outputs = at_rows(self._rows, numbers(walker))
         self.width = sum(getattr(value, "size", 1) for value in outputs.values())
         self.kernel = walker.recording.kernel(self._rows + self.width, outputs)
+
+    def for_model(self, model: Process) -> "Readout":
+        twin = copy.copy(self)
+        twin.kernel = self.kernel.for_model(model)
+        return twin
 
     def __call__(self, block: Array, count: int) -> Array:
         """A line for each of the block's first `count` walkers."""

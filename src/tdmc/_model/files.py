@@ -1,4 +1,8 @@
-"""Watch which files a user's function writes and reads."""
+"""Watch which files an outside code writes and reads, so that workers do not share one.
+
+Only an audit hook can see that, and Python cannot remove a hook. So it is added only when a model
+that calls outside code is first sent to workers.
+"""
 
 import os
 import sys
@@ -40,7 +44,7 @@ def _audit(event: str, args: tuple[Any, ...]) -> None:
 
 @cache
 def _listen() -> None:
-    sys.addaudithook(_audit)  # it cannot be removed, so not before it is needed
+    sys.addaudithook(_audit)
 
 
 @contextmanager

@@ -80,6 +80,11 @@ class ModelFunction:
         twin._bind(velocities=True)
         return twin
 
+    def is_like(self, other: "ModelFunction") -> bool:
+        """Whether the two call the same function in the same way."""
+        role = self.name, self.index, self.needs
+        return self.function is other.function and role == (other.name, other.index, other.needs)
+
     @property
     def usage(self) -> str:
         return f"{self.name}({', '.join(self.parameters)})"

@@ -1,143 +1,179 @@
-"""Tell one function from another, in a way that outlasts the process and the package's version.
+"""Tell one function from another in a checkpoint, which outlasts the process and its software.
 
-A function is known by its values at a few states, and by the numbers written in it or near it. The
-numbers catch what the values miss, such as the threshold of a distant event.
+A traced function is known by its trace. Another version of this package, of SciPy or of Python may
+trace it differently, so it is also known as an untraced one is: by its values at a few states, and
+by the numbers written in it or near it. The numbers catch what the values miss, such as the
+threshold of a distant event.
 """
 
-import argparse
-import contextlib
-import dis
-import hashlib
 import itertools
-import math
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
-from types import (
-    CodeType,
-    FunctionType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-    SimpleNamespace,
-)
+import platform
+from collections.abc import Callable, Iterator
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
+from tdmc._compiler.back.cache import fingerprint
+from tdmc._compiler.back.native import host
+from tdmc._errors import PACKAGE
+from tdmc._model.digests import condensed, text_digest, unevenly_weighted
+from tdmc._model.inventory import (
+    MOST_NUMBERS,
+    NUMBERS,
+    constants_in,
+    inventory,
+    is_private,
+    is_users,
+    parts_of,
+)
+from tdmc._model.paths import VECTOR
+from tdmc._model.reading import Reading
+from tdmc._model.readings import Readings
 
-MOST_VALUES = 16  # of each result
-DEPTH, MOST_NUMBERS = 5, 100_000  # how far to look from a function
-
-
-def global_names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from global_names(constant)
-
-
-def digest(*arrays: Any) -> str:
-    found = hashlib.sha256()
-    for array in map(np.asarray, arrays):
-        found.update(repr(array.shape).encode() + array.astype("<f8").tobytes())
-    return found.hexdigest()[:16]
-
-
-def condensed(result: Array) -> list[float]:
-    flat = result.astype(float).ravel()
-    parts = np.array_split(flat, max(min(len(flat), MOST_VALUES), 1))
-    return [float(part.sum()) for part in parts]
-
-
-def _operands(code: CodeType, *opnames: str) -> Iterator[Any]:
-    for instruction in dis.get_instructions(code):
-        if isinstance(instruction.argval, CodeType):
-            yield from _operands(instruction.argval, *opnames)
-        elif instruction.opname in opnames:
-            yield instruction.argval
+DEPTH = 5  # how far to look from a function
+PARTS = 64  # into which a trace's floats are summed
+ROUNDING = 1e-11  # of a float that another processor has worked out, with room to spare
+PYTHON = ".".join(platform.python_version_tuple()[:2])
+Identity = dict[str, Any]
+Constants = Callable[[Any], list[Any]]  # what to keep of a constant in a function's code
 
 
-def is_users(thing: Any) -> bool:
-    """Not a library's, whose numbers change with its version and as it works."""
-    module = thing if isinstance(thing, ModuleType) else sys.modules.get(thing.__module__)
-    if module is None or module.__name__ == "__main__":
-        return True
-    folder = getattr(module, "__file__", None) or sys.base_prefix
-    installed = "site-packages" in folder or "dist-packages" in folder
-    return not (
-        installed or module.__name__.partition(".")[0] in (*sys.stdlib_module_names, "tdmc")
-    )
+def identities(readings: Readings) -> dict[str, Identity]:
+    """By the functions' names. It suits JSON."""
+    by_name: dict[str, dict[object, Reading]] = {}
+    for reading in readings:  # of two for one function, the first was for data that were refused
+        function = reading.function
+        by_name.setdefault(function.name, {})[id(function.function), function.index] = reading
+    found = {}
+    for name, parts in by_name.items():
+        group = list(parts.values())
+        if all(reading.verdict.path == VECTOR for reading in group):
+            found[name] = _recorded(group)
+            if not readings.changes(name):  # or else its looks are those of another model
+                found[name] |= _looks(group[0])
+        else:
+            readings.require_unchanged(name)
+            found[name] = _looks(group[0]) | _frozen(group[0])
+    return found
 
 
-def parts_of(thing: Any, is_users: Callable[[Any], bool] = is_users) -> dict[str, Any]:
-    """What `thing` holds or names. Constants have no name, since compilers order them freely."""
-    if isinstance(thing, tuple | list | Mapping):
-        items = thing.items() if isinstance(thing, Mapping) else enumerate(thing)
-        return {str(key): part for key, part in items if isinstance(key, str | int | tuple)}
-    if isinstance(thing, set | frozenset):
-        return {repr(part): part for part in thing if isinstance(part, int | float | tuple)}
-    if isinstance(thing, SimpleNamespace | argparse.Namespace):
-        return vars(thing)
-    if isinstance(thing, partial):
-        return {"func": thing.func, "args": thing.args, **thing.keywords}
-    if isinstance(thing, MethodType):
-        return {"func": thing.__func__, "self": thing.__self__}
-    if isinstance(thing, FunctionType):
-        return _parts_of_function(thing, is_users) if is_users(thing) else {}
-    if isinstance(thing, property):
-        return {"func": thing.fget}
-    kind = thing if isinstance(thing, type) else type(thing)
-    owners = [owner for owner in reversed(kind.__mro__) if is_users(owner)]
-    if not owners:
-        return _numbers_of_table(thing)
-    held = {
-        name: part
-        for owner in (*owners, thing)
-        for name, part in getattr(owner, "__dict__", {}).items()
+def is_identity(entry: Any) -> bool:
+    return isinstance(entry, dict) and ("values" in entry or "outline" in entry)
+
+
+def same_function(saved: Identity, given: Identity) -> bool:
+    if "outline" in saved and "outline" in given:
+        if saved["outline"] == given["outline"]:
+            tolerance = ROUNDING * (1 + given["count"] / PARTS)
+            return np.allclose(saved["floats"], given["floats"], 0, tolerance)
+        if saved["tracer"] == given["tracer"]:
+            return False
+    if "values" not in saved or "values" not in given:
+        return False
+    exact = [key for key in saved if key.startswith(("constants", "code on", "frozen by"))]
+    if any(saved[key] != given[key] for key in exact if key in given):
+        return False
+    if "constants" not in saved and saved["numbers"] not in np.ravel(given["numbers"]):
+        return False  # from format 1 or 2
+    return _same_values(saved["values"], given["values"])
+
+
+def _same_values(saved: list[float], given: list[float]) -> bool:
+    first, second = np.array(saved, dtype=float), np.array(given, dtype=float)
+    sizes = np.sort(np.abs(np.append(first[np.isfinite(first)], 0.0)))
+    noise = 1e-10 * sizes[len(sizes) // 2]  # such as a force that should be 0
+    return first.shape == second.shape and np.allclose(first, second, 1e-7, noise, equal_nan=True)
+
+
+@cache
+def _tracer() -> str:
+    """All that a trace depends on, besides the function."""
+    versions = [metadata.version(name) for name in ("numpy", "scipy", "numba")]
+    return text_digest([fingerprint(Path(PACKAGE)), PYTHON, versions, host()])
+
+
+def _recorded(group: list[Reading]) -> Identity:
+    outlines = [next(iter(reading.traces.values())).outline() for reading in group]
+    floats = np.hstack([line for _, line in outlines])
+    # By logarithms, so that a constant of 1e-34 counts as much as any other. None is below -745.
+    sizes = np.sign(floats) * (750 + np.log(np.where(floats == 0, 1.0, np.abs(floats))))
+    return {
+        "tracer": _tracer(),
+        "outline": text_digest([outline for outline, _ in outlines]),
+        "floats": condensed(unevenly_weighted(sizes), PARTS),
+        "count": len(floats),
     }
-    for name, part in held.items():
-        if isinstance(part, MemberDescriptorType):  # a slot
-            held[name] = getattr(thing, name, None)
-    return {name: part for name, part in held.items() if name == "__call__" or name[:2] != "__"}
 
 
-def _numbers_of_table(thing: Any) -> dict[str, Any]:
-    """Of a pandas table, or another library's array."""
-    with contextlib.suppress(Exception):
-        if hasattr(thing, "__array__") and math.prod(thing.shape) <= MOST_NUMBERS:
-            array = np.asarray(thing)
-            return parts_of(array.ravel().tolist()) if array.dtype == object else {"values": array}
-    return {}
+def _frozen(reading: Reading) -> Identity:
+    """What Numba has read, which it finds wherever the function keeps it."""
+    constants = sorted(jitted.constants for jitted in reading.jitted.values())
+    return {f"frozen by {_tracer()}": constants[0]} if constants else {}
 
 
-def _parts_of_function(function: FunctionType, is_users: Callable[[Any], bool]) -> dict[str, Any]:
-    code, cells = function.__code__, function.__closure__ or ()
-    parts = {name: function.__globals__.get(name) for name in _operands(code, "LOAD_GLOBAL")}
-    parts |= {name: cell.cell_contents for name, cell in zip(code.co_freevars, cells, strict=True)}
-    for name, module in list(parts.items()):
-        if isinstance(module, ModuleType) and is_users(module):
-            parts[name] = {key: vars(module).get(key) for key in global_names(code)}
-    constants = _operands(code, "LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST")
-    parts |= {f"={value!r}": value for value in constants if isinstance(value, int | float | tuple)}
-    return parts | {"defaults": function.__defaults__, "keywords": function.__kwdefaults__}
+def _looks(reading: Reading) -> Identity:
+    function, private = reading.function.function, not reading.function.batched
+    values = reading.probe.answers()
+    facts = inventory(function, "", private=private)
+    code = sorted(str(fact) for name, fact in facts.items() if name.startswith("the code"))
+    return {
+        "values": values,
+        "numbers": [_numbers_in(function, private, rule) for rule in AS_IN_FORMAT_2],
+        "constants": _numbers_in(function, private, _on_any_python),
+        f"code on Python {PYTHON}": text_digest(code),
+    }
 
 
-def _words(thing: Any, name: str, depth: int, private: bool) -> Iterator[str]:
-    """Numbers are rounded, and an array is summed with uneven weights, to suit other processors."""
-    if isinstance(thing, int | float | np.number | np.ndarray):
-        if (array := np.asarray(thing)).dtype.kind in "biuf":
-            values = np.nan_to_num(array.astype(float), nan=0.5, posinf=1e30, neginf=-1e30).ravel()
-            weights = 1 + np.arange(array.size) * 0.6180339887498949 % 1
-            yield f"{name}{array.shape}{np.sum(values * weights):.9e}"
-    elif depth:
-        for key, part in parts_of(thing).items():
-            if private or key == "__call__" or not key.startswith("_"):
-                yield from _words(part, f"{name}.{key}", depth - 1, private)
+def _without_slices(constant: Any) -> list[Any]:
+    return [constant] if isinstance(constant, int | float | tuple) else []
 
 
-def numbers_in(function: Any, *, private: bool) -> str:
-    """`private` takes in names with an underscore, where an outside code may keep scratch space."""
-    words = sorted(itertools.islice(_words(function, "", DEPTH, private), MOST_NUMBERS))
-    return hashlib.sha256(repr(words).encode()).hexdigest()[:16]
+def _with_slices(constant: Any) -> list[Any]:
+    parts = constant if isinstance(constant, tuple) else [constant]
+    has_slice = any(isinstance(part, slice) for part in parts)
+    return _on_any_python(constant) if has_slice else _without_slices(constant)
+
+
+AS_IN_FORMAT_2 = _without_slices, _with_slices  # as Python 3.14 wrote them, and as older ones did
+
+
+def _on_any_python(constant: Any) -> list[Any]:
+    """Python 3.14 makes one constant of a slice, and adds a True and a False to any() and all()."""
+    if isinstance(constant, slice):
+        constant = constant.start, constant.stop, constant.step
+    if isinstance(constant, tuple | frozenset):
+        return [number for part in constant for number in _on_any_python(part)]
+    return [constant] if type(constant) in (int, float) else []
+
+
+def _numbers_in(function: Any, private: bool, constants: Constants) -> str:
+    """`private` takes in names with an underscore."""
+
+    def words(thing: Any, name: str, depth: int) -> Iterator[str]:
+        if isinstance(thing, NUMBERS):
+            yield from _rounded(np.asarray(thing), name)
+        elif depth:
+            for key, part in (parts_of(thing) | _written_in(thing, constants)).items():
+                if private or not is_private(key):
+                    yield from words(part, f"{name}.{key}", depth - 1)
+
+    return text_digest(sorted(itertools.islice(words(function, "", DEPTH), MOST_NUMBERS)))
+
+
+def _written_in(thing: Any, constants: Constants) -> dict[str, Any]:
+    """Each is named by its value, since compilers order them freely."""
+    if not isinstance(thing, FunctionType) or not is_users(thing):
+        return {}
+    kept = (part for constant in constants_in(thing.__code__) for part in constants(constant))
+    return {f"={value!r}": value for value in kept}
+
+
+def _rounded(array: Any, name: str) -> Iterator[str]:
+    """An array is summed, and a number rounded, to suit other processors."""
+    if array.dtype.kind in "biuf":
+        values = np.nan_to_num(array.astype(float), nan=0.5, posinf=1e30, neginf=-1e30)
+        yield f"{name}{array.shape}{np.sum(unevenly_weighted(values)):.9e}"

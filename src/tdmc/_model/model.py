@@ -1,8 +1,9 @@
-"""A walker's state, and what has been found out about the user's functions of it."""
+"""A walker's state, and the user's functions of it as they were read."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from tdmc._errors import InputError, SpeedWarning, warn
 from tdmc._model.arguments import finite_array
 from tdmc._model.function import ModelFunction
 from tdmc._model.parameters import Parameters, Params
-from tdmc._model.paths import Verdicts
+from tdmc._model.paths import Verdict
+from tdmc._model.probe import Examples
+from tdmc._model.readings import Readings
 from tdmc._model.slow_path import evaluate
 
 
@@ -30,10 +33,9 @@ class Model:
 
     def __init__(self, start: Any, dtype: Callable[..., np.dtype[Any]], params: Params) -> None:
         self.parameters = None if params is None else Parameters(params)
-        self.start = (
-            self.bound(ModelFunction("start", start, ("rng",))) if callable(start) else None
-        )
-        if self.start is not None:
+        self.start: ModelFunction | None = None
+        if callable(start):
+            self.start = self.bound(ModelFunction("start", start, ("rng",)))
             if self.start.batched:
                 raise InputError("start(rng) gives one walker's state, so it cannot be batched.")
             start = evaluate(self.start, {"rng": np.random.default_rng(0), "t": 0.0})
@@ -42,57 +44,38 @@ class Model:
                 "start is a distribution. Give a function that draws from it, such as "
                 "lambda rng: law.rvs(random_state=rng)."
             )
-        example = finite_array("start", start)
-        self.shape, self.size = example.shape, example.size
-        self.dtype = dtype(example, self.bound)
-        self.example: Array = example.astype(self.dtype)  # a state to try functions on
-        self.observation: Array | None = None  # examples for a filter's functions
-        self.inputs: Array | None = None
+        self.given_start = finite_array("start", start)
+        self.shape = self.given_start.shape
+        self.size = self.given_start.size
+        self.dtype = dtype(self.given_start, self.bound)
+        self.example: Array = self.given_start.astype(self.dtype)  # a state to try functions on
+        self.example_data: dict[str, Array] = {}  # a filter's `y` and `inputs`
         self.usual_step = 1.0  # an example of a step's `dt`
         self.walkers = TILE  # in a call of a kernel, if they are known to be fewer
-        self.verdicts = Verdicts()
-        self.sources: dict[str, str] = {}  # of the files that were traced, which a worker may lack
-        self.probes: dict[str, Any] = {}  # of each function, which identify it in a checkpoint
-        self.shares_draws = False  # whether a batched function draws for many walkers at once
-        self.timed: list[str] = []  # the functions that take the time
+        self.readings = Readings()
         self.warnings: list[str] = []
 
+    @property
+    def examples(self) -> Examples:
+        return Examples(self.example, self.usual_step, self.example_data, self.parameters)
+
     def bound(self, function: ModelFunction, *, velocities: bool = False) -> ModelFunction:
-        return function.given(
-            self.parameters.values if self.parameters else None, velocities=velocities
-        )
+        params = self.parameters.values if self.parameters else None
+        return function.given(params, velocities=velocities)
 
-    def learn_from(self, other: "Model") -> None:
-        """Take over what is known of the same functions, with other values of `params`."""
-        self.verdicts, self.sources, self.timed = (
-            other.verdicts.copy(),
-            dict(other.sources),
-            list(other.timed),
-        )
-        self.probes = {name: probe.of(self) for name, probe in other.probes.items()}
+    def typed(self, states: Array) -> Array:
+        """As integers if the model counts, unless some step has left a fraction after all."""
+        counts = states.astype(self.dtype)
+        return counts if np.array_equal(counts, states) else states.copy()
 
-    def give_up_on(self, function: ModelFunction, *, differenced: bool) -> None:
+    def with_parameters(self, parameters: Parameters | None) -> Self:
+        """The same readings, for other values of `params` of the same form."""
+        twin = copy.copy(self)
+        twin.parameters = parameters
+        return twin
+
+    def warn_of_speed(self, function: ModelFunction, verdict: Verdict) -> None:
         """Say, once, that a function is left to Python, and where and why."""
-        verdict = self.verdicts[function]
-        if verdict.warned:
-            return
-        self.verdicts.note(function, warned=True, differenced="it is not vector code" * differenced)
-        message = (
-            f"{function} cannot be compiled, because {verdict.reason}. "
-            f"{verdict.not_jitted}{'. ' * bool(verdict.not_jitted)}"
-            "It runs in Python, one walker at a time"
-            f"{', and its derivatives are central differences' * differenced}. "
-            f"{verdict.cure or 'Write it with plain NumPy operations'}; or let it take all walkers "
-            "at once, and wrap it in tdmc.batched."
-        )
-        self.warnings.append(message)
-        warn(message, SpeedWarning)
-
-
-def attempt(run: Callable[[], Any]) -> Any:
-    """The result of `run`, or the exception that it raised."""
-    with np.errstate(all="ignore"):
-        try:
-            return run()
-        except Exception as error:
-            return error
+        if not any(known.startswith(f"{function} cannot") for known in self.warnings):
+            self.warnings.append(verdict.warning(function))
+            warn(self.warnings[-1], SpeedWarning)

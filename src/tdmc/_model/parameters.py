@@ -72,6 +72,9 @@ class Parameters:
         twin._hold({name: arrays.get(name, self.arrays[name]) for name in self.values})
         return twin
 
+    def with_floats(self, names: Iterable[str]) -> "Parameters":
+        return self.with_arrays({n: _array(n, self.arrays[n].astype(float)) for n in names})
+
     @property
     def form(self) -> list[tuple[str, tuple[int, ...], str]]:
         """All that a kernel depends on."""

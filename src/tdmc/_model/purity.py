@@ -1,86 +1,54 @@
 """Notice when a function draws from a generator of its own, which tracing would freeze."""
 
+import itertools
+import os
 import pickle
 import random
-import sys
-from collections.abc import Callable
-from functools import partial
-from types import FunctionType, MethodType, ModuleType
+import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from tdmc._model.identity import global_names
+from tdmc._compiler.front.language.calls import GENERATORS
+from tdmc._model.inventory import reachable
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-_LIBRARIES = ("builtins", "numpy", "scipy", "tdmc")
-_MOST_OBJECTS = 2000  # this search is a safety net; a test on repeated results backs it up
-
-
-def _references(thing: Any) -> list[Any]:
-    owner = thing if isinstance(thing, FunctionType | type) else None
-    if str(getattr(owner, "__module__", "")).partition(".")[0] in _LIBRARIES:
-        return []
-    if isinstance(thing, FunctionType):
-        used = [thing.__globals__.get(name) for name in global_names(thing.__code__)]
-        names = list(global_names(thing.__code__))
-        modules = [vars(other) for other in used if isinstance(other, ModuleType)]
-        used += [module.get(name) for module in modules for name in names]
-        return [*used, thing.__closure__, thing.__defaults__, thing.__kwdefaults__]
-    if isinstance(thing, partial):
-        return [thing.func, thing.args, thing.keywords]
-    if isinstance(thing, dict | list | tuple):
-        return list(thing.values() if isinstance(thing, dict) else thing)[:100]
-    if isinstance(thing, ModuleType):
-        return []
-    if isinstance(thing, type):
-        return [dict(vars(thing)), thing.__bases__]
-    if isinstance(thing, MethodType):
-        return [thing.__self__, thing.__func__]
-    try:
-        return (
-            [thing.cell_contents] if type(thing).__name__ == "cell" else [vars(thing), type(thing)]
-        )
-    except (TypeError, ValueError):
-        return [getattr(thing, "__self__", None)]
+MOST_PARTS = 2000  # to search for generators. The tracer also reports those that it meets
+ROUNDS = 10  # another thread's draws fall in each run and in no pause with a chance below 4**-10
 
 
-def _generators(function: Any) -> list[Any]:
-    found, seen = [function], {id(function)}
-    for thing in found:
-        if len(found) < _MOST_OBJECTS:
-            fresh = {id(other): other for other in _references(thing) if id(other) not in seen}
-            seen |= fresh.keys()
-            found += fresh.values()
-    usable = (thing for thing in found if not isinstance(thing, random.SystemRandom))
-    return [thing for thing in usable if isinstance(thing, _GENERATORS)]
+def states_of(generators: Sequence[Any]) -> list[bytes]:
+    """The system's own generator has no state to read, and never repeats."""
+    return [
+        os.urandom(16) if isinstance(each, random.SystemRandom) else pickle.dumps(each)
+        for each in generators
+    ]
 
 
 def moves_a_generator(function: Any, run: Callable[[], object]) -> bool:
-    """Whether `run` changes a global generator, or one that `function` can reach."""
-    generators = _generators(function)
+    """Whether `run` draws from a global generator, or from one that `function` names.
 
-    def states() -> bytes:
-        shared = np.random.get_state(), random.getstate()  # noqa: NPY002
-        return pickle.dumps((shared, generators))
+    Another thread may be drawing too. So `run` is blamed only for a generator that moves during
+    every call, and never during a pause of the same length.
+    """
+    parts = itertools.islice(reachable(function, "", private=True), MOST_PARTS)
+    named = [part for _, part in parts if isinstance(part, GENERATORS)]
 
-    for _ in range(3):  # another thread may have been the one that drew
+    def states() -> list[Any]:
+        shared = np.random.get_bit_generator()  # type: ignore[attr-defined]
+        return [random.getstate(), *states_of([shared, *named])]
+
+    def moved(action: Callable[[], object]) -> set[int]:
         before = states()
-        run()
-        if states() == before:
+        action()
+        return {k for k, (old, new) in enumerate(zip(before, states(), strict=True)) if old != new}
+
+    suspects = set(range(2 + len(named)))
+    for _ in range(ROUNDS):
+        began = time.perf_counter()
+        suspects &= moved(run)
+        seconds = time.perf_counter() - began
+        if not suspects:
             return False
-    return True
-
-
-def asks_for_entropy(run: Callable[[], object]) -> bool:
-    """Whether `run` makes a generator without a seed, which then asks the system for one."""
-    asked: list[str] = []
-    if sys.gettrace() is not None:
-        return False  # a debugger is at work, and must be left alone
-    wanted = random.SystemRandom.getrandbits.__code__
-    sys.settrace(lambda frame, event, _: asked.append(event) if frame.f_code is wanted else None)
-    try:
-        run()
-    finally:
-        sys.settrace(None)
-    return bool(asked)
+        suspects -= moved(lambda pause=seconds: time.sleep(pause))  # type: ignore[misc]
+    return bool(suspects)

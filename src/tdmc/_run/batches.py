@@ -105,7 +105,11 @@ class _Batches:
                 size = min(max(share, SHORTEST_SECONDS / self.seconds_each), most)
                 if run.task_seconds < math.inf:
                     size = min(size, run.task_seconds / self.seconds_each)
-                size = SHARED_DRAW_BATCH if problem.model.shares_draws else max(int(size), least)
+                size = (
+                    SHARED_DRAW_BATCH
+                    if problem.model.readings.share_draws
+                    else max(int(size), least)
+                )
                 span = first, min(size, stop - first)
                 budget = allowance, run.budget.seconds_left()
                 yield partial(_batch, (self.key, *span, run.limit), budget)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from tdmc._errors import FileError, InputError, warn
+from tdmc._model import is_identity, same_function
 from tdmc._storage import Contents, Entry, FilePath, Reservation, Result, netcdf
 
 FIRST_SECONDS, LATER_SECONDS = 2.0, 10.0
@@ -29,14 +30,7 @@ def as_path(name: str, path: Any) -> Path:
 
 
 def _same(a: Any, b: Any) -> bool:
-    """A function's values may differ by another processor's rounding."""
-    if isinstance(a, dict) and isinstance(b, dict) and "values" in a.keys() & b.keys():
-        first, second = (np.array(probe["values"], dtype=float) for probe in (a, b))
-        sizes = np.sort(np.abs(np.append(first[np.isfinite(first)], 0.0)))
-        noise = 1e-10 * sizes[len(sizes) // 2]  # such as a force that should be 0
-        close = first.shape == second.shape and np.allclose(first, second, 1e-7, noise, True)
-        return bool(close) and a["numbers"] == b["numbers"]
-    return bool(a == b)
+    return same_function(a, b) if is_identity(a) and is_identity(b) else bool(a == b)
 
 
 def refuse_differences(path: FilePath, saved: Mapping[str, Any], given: Mapping[str, Any]) -> None:

@@ -6,95 +6,69 @@ import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from tdmc._dynamics.base import Process
 from tdmc._engine.problem import Problem
-from tdmc._errors import Error, InputError
-from tdmc._model import attempt, files_touched, inventory
+from tdmc._errors import Error, InputError, attempt
+from tdmc._model import files_touched
+from tdmc._model.inventory import Facts
+from tdmc._model.snapshot import ENGINE_NOISE, Snapshot, differences, steady
 from tdmc._run.pickling import dumps
 
 MOST_MODULE_BYTES = 1 << 20  # they travel with every task
-ROUNDING, ENGINE_NOISE = 1e-9, 1e-4  # of another processor; of single precision, or an SCF cycle
-Facts = dict[str, Any]
+HERE_AND_THERE = "{} is {} here, and {} there"
 
 
-def _named(model: Process) -> Facts:
-    found: Facts = {}
-    for name, probe in model.probes.items():
-        found |= inventory(probe.function.function, name, private=not probe.function.batched)
-    return found
+def _forces(model: Process) -> Facts:
+    """What an outside engine gives at the start."""
+    forces = attempt(lambda: model.dynamics._answers(model.example).ravel().tolist())
+    name = f"what {type(model.dynamics).__name__} gives near the start"
+    return {name: repr(forces) if isinstance(forces, Exception) else forces}
 
 
-def _answers(model: Process, *, native: bool) -> tuple[Facts, set[str]]:
-    """What the functions give near the start, and the files that they pass their input through."""
-    with contextlib.nullcontext() if native else files_touched() as touched:
-        found = {name: probe.answers((0.0, 0.01)) for name, probe in model.probes.items()}
-        forces = attempt(lambda: model.dynamics._answers(model.example).ravel().tolist())
-    found[type(model.dynamics).__name__] = repr(forces) if isinstance(forces, Exception) else forces
-    answers = {f"what {name} gives near the start": values for name, values in found.items()}
-    return answers, touched.passed_on if touched else set()
-
-
-def _agree(here: Any, there: Any, tolerance: float) -> bool:
-    if isinstance(here, str) or isinstance(there, str) or len(here) != len(there):
-        return bool(here == there)
-    scale = np.abs(np.nan_to_num(here, posinf=0, neginf=0)).max(initial=0)
-    return np.allclose(here, there, 0, tolerance * scale, equal_nan=True)
-
-
-def _steady(first: Facts, second: Facts, tolerance: float) -> Facts:
-    """Without a function's scratch space and noise, which change as it runs."""
-    return {k: v for k, v in first.items() if k in second and _agree(v, second[k], tolerance)}
-
-
-def _differences(here: Facts, there: Facts, tolerance: float) -> list[str]:
-    def describe(name: str) -> str:
-        pair = [v if isinstance(v, str) else f"{v[0]:.10g}" for v in (here[name], there[name]) if v]
-        plain = all(isinstance(v, str) or len(v) == 1 for v in (here[name], there[name]))
-        if plain and len(pair) == 2 and not name.startswith("the code"):
-            return "{} is {} here, and {} there".format(name, *pair)
-        return f"{name} is different"
-
-    return [describe(k) for k in here if k in there and not _agree(here[k], there[k], tolerance)]
+def _watching_files(wanted: bool) -> Any:
+    return files_touched() if wanted else contextlib.nullcontext()
 
 
 @dataclass
 class Parcel:
-    problem: bytes
-    native: bool
-    named: Facts
-    answers: Facts
-    files: set[str]
+    """Traces travel with the problem, and are the model wherever they go. The functions that
+    have none must be the same on the worker, as far as their snapshots show."""
+
+    contents: bytes  # the problem, and the snapshots
+    forces: Facts
+    files: set[str]  # those that the model passes its input through, if workers could share them
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
     def of(cls, problem: Problem, workers: int) -> "Parcel":
-        model, native = problem.model, problem.native
-        named, (answers, files) = _named(model), _answers(model, native=native)
-        if not native:
-            answers = _steady(answers, _answers(model, native=native)[0], ENGINE_NOISE / 10)
-            named = _steady(named, _named(model), 0)
-        return cls(_packed(problem), native, named, answers, files if workers > 1 else set())
+        model = problem.model
+        untraced = model.readings.untraced()
+        model.readings.require_unchanged(*(reading.function.name for reading in untraced))
+        with _watching_files(workers > 1 and not problem.native) as touched:
+            snapshots = [Snapshot(reading.function, reading.probe) for reading in untraced]
+            forces = steady(_forces(model), _forces(model), ENGINE_NOISE / 10)
+        files = touched.passed_on if touched else set()
+        return cls(_packed((problem, snapshots), problem.native), forces, files)
 
     def open(self) -> Problem:
         """On a worker. It is refused unless it is the model that the caller has."""
         try:
-            problem: Problem = pickle.loads(self.problem)
+            contents: tuple[Problem, list[Snapshot]] = pickle.loads(self.contents)
         except (ImportError, AttributeError) as error:
             raise Error(
                 f"A worker lacks a part of the model: {error}. Give the workers the same files, "
                 "and start them again."
             ) from error
-        answers, files = _answers(problem.model, native=self.native)
-        if shared := sorted(files & self.files):
+        problem, snapshots = contents
+        with _watching_files(bool(self.files)) as touched:
+            found = [change for each in snapshots for change in each.differences(HERE_AND_THERE)]
+            found += differences(self.forces, _forces(problem.model), ENGINE_NOISE, HERE_AND_THERE)
+        if touched and (shared := sorted(touched.passed_on & self.files)):
             raise Error(
                 f"The model passes its input through the file {shared[0]} on every worker, so they "
                 "would read each other's. Let each call make its own file, as with tempfile; or "
                 "let an ASE calculator keep to its `directory`."
             )
-        found = _differences(self.named, _named(problem.model), ROUNDING)
-        found = found or _differences(self.answers, answers, ENGINE_NOISE)
         if found:
             raise Error(
                 f"A worker has another model than this process: {'; '.join(found[:5])}. Pass what "
@@ -105,13 +79,13 @@ class Parcel:
         return problem
 
 
-def _packed(problem: Problem) -> bytes:
+def _packed(contents: object, native: bool) -> bytes:
     """A compiled model is only arithmetic, so the caller's copy of its modules serves anywhere.
 
     A model that calls Python may have set up files or devices on each worker, which must stand.
     """
-    plain = attempt(lambda: dumps(problem))
-    whole = attempt(lambda: dumps(problem, with_modules=True)) if problem.native else plain
+    plain = attempt(lambda: dumps(contents))
+    whole = attempt(lambda: dumps(contents, with_modules=True)) if native else plain
     if isinstance(plain, Exception) and isinstance(whole, Exception):
         raise InputError(
             f"The model cannot be sent to the workers: {plain}. Let its functions open files and "

@@ -17,7 +17,7 @@ from tdmc._dynamics.base import Process
 from tdmc._engine.pace import Report
 from tdmc._engine.problem import Problem
 from tdmc._errors import AccuracyWarning, InputError, warn, whole
-from tdmc._model import digest
+from tdmc._model import digest, identities
 from tdmc._run.budget import Budget, OutOfBudgetError
 from tdmc._run.checkpoint import Checkpoint
 from tdmc._run.executors import as_executor, capacity, run_on
@@ -101,7 +101,7 @@ class Run:
     @cached_property
     def notes(self) -> dict[str, Any]:
         """What a checkpoint keeps of the call. It takes some calls of the user's functions."""
-        functions = {name: probe.identity() for name, probe in self.model.probes.items()}
+        functions = identities(self.model.readings)
         return {"identity": self._identity | functions, "settings": self.settings}
 
     def __enter__(self) -> Self:
@@ -125,7 +125,7 @@ class Run:
         effective = getattr(result, "effective_families", math.inf)
         self.budget.finish(self.walker_steps, credible=bool(effective >= FEW_FAMILIES))
         self._result = result = replace(
-            result, settings=self.settings | {"compilation": self.model.verdicts.report()}
+            result, settings=self.settings | {"compilation": self.model.readings.report()}
         )
         return result
 

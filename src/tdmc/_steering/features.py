@@ -94,7 +94,7 @@ class Observer:
         def features(walker: Walker) -> list[Value]:
             dt = problem.model.dynamics.dt
             found = describe(walker.state, self.horizon, progress(walker), tumbles=tumbles, dt=dt)
-            if not problem.model.timed:
+            if not problem.model.readings.timed:
                 found.pop("clock", None)
             if not self.in_step:
                 found.pop("log of time left", None)

@@ -22,7 +22,7 @@ def record_margins(
     """The margin of each set whose function can be traced."""
     margins, checks = {}, len(recording.checks)
     for name, function in sets.items():
-        if not recording.model.verdicts.may_trace(function):
+        if not recording.model.readings.may_trace(function):
             continue
         if (found := margin(recording.event(function, state))) is not None:
             margins[name] = found

@@ -10,7 +10,7 @@ from harness import assert_agrees, mean_and_error, python
 from scipy import stats
 
 import tdmc
-from tdmc._model import call
+from tdmc._model import reading
 
 
 def test_its_mean_is_exact_even_with_few_walkers():
@@ -23,7 +23,7 @@ def test_its_mean_is_exact_even_with_few_walkers():
 def test_it_is_the_filters_and_is_traced_once(monkeypatch):
     likelihood, exact = linear.autoregression(30, walkers=20_000)
     with monkeypatch.context() as patch:
-        patch.setattr(call, "trace", None)
+        patch.setattr(reading, "trace", None)
         found = likelihood({"memory": 0, "noise": 1}, rng=0)
     assert found == likelihood({"memory": 0.0, "noise": 1.0}, rng=0)
     assert found == pytest.approx(exact({"memory": 0, "noise": 1}), abs=0.3)

@@ -130,6 +130,7 @@ def solve(
             problem = Filtering(bare, request.observation, rows.shape, rows.input_shape)
             drawn, steps = draw_paths(run, problem, rows, t0, request.walkers, paths)
             result = replace(result, paths=drawn, walker_steps=result.walker_steps + steps)
+        request.model.seal("Filter")
         return run.finish(result)
 
 

@@ -7,7 +7,6 @@ from tdmc._engine import lockstep, tally
 from tdmc._jobs.filtering.loop import EFFECTIVE, LOG_LIKELIHOOD
 from tdmc._jobs.filtering.particles import Particles
 from tdmc._jobs.filtering.rows import Rows
-from tdmc._model import evaluate
 from tdmc._run import Run
 
 STALE = (
@@ -61,9 +60,7 @@ def _stale(particles: Particles) -> bool:
     model, population = particles.problem.model, particles.population
     if model.start is None:
         return False
-    inputs = {"rng": np.random.default_rng(0), "t": 0.0}
-    draws = np.array([evaluate(model.start, inputs).flatten() for _ in range(8)], dtype=float)
-    continuous = np.diff(np.sort(draws, axis=0), axis=0).all(axis=0) & (draws[0] % 1 != 0)
+    continuous = particles.problem.continuous_at_start
     weights, target = population.weights(), population.control.target
     fewest = max(min(target / 100, 30), min(target / 5, 3))
     columns = particles.states()[:, continuous].T

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, as_array, leaves, pieces, shared_input, where
+from tdmc._compiler import Array, Value, as_array, leaves, new_block, pieces, shared_input, where
 from tdmc._engine.problem import Problem, Walker, clock_row
 from tdmc._engine.rows import EXCESS, STATE
+from tdmc._engine.walkers import start_families
 from tdmc._jobs.filtering.guiding import GuidedKick, guide_size
 from tdmc._jobs.filtering.loop import INPUTS, LAST_STEP, NOW, TIME, Layout
 from tdmc._jobs.filtering.observations import Observation
@@ -81,6 +82,16 @@ class Filtering(Problem):
             window,
             bool(self.summaries),
         )
+
+    @cached_property
+    def continuous_at_start(self) -> Array:
+        """For each component, whether a few draws of the start all differ, and are not whole."""
+        count, shared = 8, np.zeros(self.guide.stop)
+        block = new_block(count, self.rows)
+        start_families(block, count, np.arange(3, dtype=np.uint64), 0)
+        self.start_kernel(block, 0, count, shared)  # if it fails, they all stay 0
+        draws = self.positions(block, count).reshape(count, -1)
+        return np.asarray(np.diff(np.sort(draws, axis=0), axis=0).all(axis=0) & (draws[0] % 1 != 0))
 
     def shared(self, rows: Rows, now: float, part: slice) -> Array:
         """What all walkers share of some rows, with room for a guide."""

@@ -15,7 +15,7 @@ from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.pace import Report
 from tdmc._engine.rules import Branching
-from tdmc._errors import FileError, InputError, warn
+from tdmc._errors import FileError, InputError, attempt, warn
 from tdmc._jobs.filtering.clock import Clock
 from tdmc._jobs.filtering.diagnostics import doubt_if_degenerate
 from tdmc._jobs.filtering.kernels import Filtering
@@ -24,7 +24,7 @@ from tdmc._jobs.filtering.particles import Particles
 from tdmc._jobs.filtering.request import Counters, Names, Request
 from tdmc._jobs.filtering.results import Belief
 from tdmc._jobs.filtering.rows import Rows, numeric
-from tdmc._model import Functions, Params
+from tdmc._model import Functions, ModelFunction, Params
 from tdmc._run import Options, Run, Seed
 from tdmc._run import checkpoint as checkpoints
 from tdmc._storage import Contents, Entry, FilePath, Reservation, save_shared
@@ -41,6 +41,7 @@ class Filter:
 
     After an update, `mean`, `std`, `quantiles` and `effective_size` describe the state at `time`,
     and `log_likelihood` covers all observations so far. An update that fails changes nothing.
+    The model is read when this is made, so pass what changes later as `inputs`.
     With a `checkpoint` it carries on from that file, if there is one, and saves there now and then.
     """
 
@@ -88,6 +89,7 @@ class Filter:
             jitter=jitter,
         )
         self._take(request, Options(max_population, rng, workers, executor, None, progress))
+        self._read_model()
         self._path = None if checkpoint is None else checkpoints.as_path("checkpoint", checkpoint)
         if self._path is None:
             return
@@ -102,6 +104,27 @@ class Filter:
         self._clock, self._next_save = copy.copy(request.clock), 0.0
         self._particles: Particles | None = None
         return self
+
+    def _read_model(self) -> None:
+        """Read now what can be read without data. The rest must not change until they come."""
+        request, model = self._request, self._request.model
+        for read in (self._read_dynamics, self._read_observation):
+            outcome = attempt(read)  # a mistake is reported by the first update, with its data
+            if isinstance(outcome, Warning):
+                raise outcome
+        held = [model.start, *request.observables.values()]
+        held += [*vars(model.dynamics).values(), *vars(request.observation).values()]
+        model.seal("Filter", [part for part in held if isinstance(part, ModelFunction)])
+
+    def _read_dynamics(self) -> None:
+        problem = self._unobserved
+        dynamics, walker = problem.model.dynamics, problem.walker()
+        dynamics._begin(walker.recording, problem.starting_position(walker))
+        dynamics._advance(walker.recording, walker.state, dynamics.dt, walker.state.t + dynamics.dt)
+
+    def _read_observation(self) -> None:
+        observation, walker = self._request.observation, self._unobserved.walker()
+        observation._noise(walker.recording, walker.state, observation._shape(walker))
 
     def update(self, time: Any, observation: Any, *, inputs: Any = None) -> Belief:
         """Move on to `time` and take in an observation, in which nan marks what is missing.
@@ -118,7 +141,8 @@ class Filter:
             self._particles.rows if self._particles else 0,
         )
         rows = Rows([time], clock.read([time]), values[None], given, number)
-        particles, records = self._follow(rows, self._request.observation)
+        with self._request.model.in_use():
+            particles, records = self._follow(rows, self._request.observation)
         if self._particles is None:
             for doubt in self._request.doubts(rows, self.time):
                 self._run.doubt(doubt)
@@ -139,7 +163,8 @@ class Filter:
             raise InputError(f"horizon must be zero or a positive number, not {horizon!r}.")
         nothing = np.full((1, *(self._particles.problem.shape if self._particles else ())), np.nan)
         rows = Rows(time, time, nothing, None if inputs is None else [inputs], None)
-        return self._follow(rows, Observation())[0].belief()
+        with self._request.model.in_use():
+            return self._follow(rows, Observation())[0].belief()
 
     def smoothed(self) -> tuple[Belief, ...]:
         """The state at each of the last `lag` + 1 rows, oldest first, given all rows so far."""
@@ -168,8 +193,9 @@ class Filter:
         run.entropy = run.entropy if run.seeded else identity["rng"]["entropy"]
         inputs = None if input_shape is None else np.zeros((1, *input_shape))
         rows = Rows([0.0], np.zeros(1), np.zeros((1, *shape)), inputs, None)
-        problem = self._problem_for(rows, self._request.observation)
-        checkpoints.refuse_differences(path, identity, self._notes(problem)["identity"])
+        with self._request.model.in_use():
+            problem = self._problem_for(rows, self._request.observation)
+            checkpoints.refuse_differences(path, identity, self._notes(problem)["identity"])
         self._clock = Clock(problem.model.dynamics, origin or self._clock.start, unit)
         self._particles = Particles.resume(problem, saved.journal["track"])
 
@@ -208,7 +234,7 @@ class Filter:
     @property
     def compilation(self) -> dict[str, str]:
         """The path that each of the model's functions has taken so far, and why."""
-        return self._request.model.verdicts.report()
+        return self._request.model.readings.report()
 
     def __repr__(self) -> str:
         return f"Filter at time {self.time:g}: log-likelihood {self.log_likelihood:.2f}"
@@ -223,12 +249,12 @@ class Filter:
             return self._particles
         problem, now = self._unobserved, np.array([self.time])
         rows = Rows(now, now, np.array([np.nan]), None, None)
-        particles = self._begin(problem, rows)
-        if problem.summaries:
-            block, count = particles.population.block, particles.population.count
-            problem.summarising_kernel.run(
-                block, count, problem.shared(rows, self.time, slice(1))[0]
-            )
+        with problem.model.in_use():
+            particles = self._begin(problem, rows)
+            if problem.summaries:
+                shared = problem.shared(rows, self.time, slice(1))[0]
+                population = particles.population
+                problem.summarising_kernel.run(population.block, population.count, shared)
         return particles
 
     def _problem_for(self, rows: Rows, observation: Observation) -> Filtering:

@@ -1,5 +1,6 @@
 """What the user said of a filter, read once."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,6 +53,11 @@ class Request:
         self.observables = named_functions(observables)
         self.guided, self.jitter = bool(guided), bool(jitter)
         self._refuse_what_cannot_be_done()
+
+    def of_model(self, model: Process) -> "Request":
+        twin = copy.copy(self)
+        twin.model = model
+        return twin
 
     @property
     def fixed(self) -> dict[str, Any]:

@@ -51,6 +51,11 @@ class Rows:
                     f"There are {len(values)} observations, but {found} rows of {name}."
                 )
 
+    def blank(self, shape: Shape) -> "Rows":
+        """The same times and inputs, with every observation missing."""
+        values = np.full((len(self.times), *shape), np.nan)
+        return Rows(self.labels, self.times, values, self.inputs, self.first)
+
     def where(self, row: int) -> str:
         label = self.labels[row]
         time = f"{label:.10g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
@@ -136,8 +141,9 @@ class Rows:
     def lend_examples(self, model: Process) -> None:
         """Give the model real data to try the user's functions on."""
         complete = np.argmin(np.isnan(self.values) @ np.ones(self.values.shape[1]))
-        model.observation = np.nan_to_num(self.values[complete]).reshape(self.shape)
-        model.inputs = None if self.inputs is None else self.inputs[0]
+        model.example_data = {"y": np.nan_to_num(self.values[complete]).reshape(self.shape)}
+        if self.inputs is not None:
+            model.example_data["inputs"] = self.inputs[0]
 
     def shared(
         self, dynamics: Dynamics, now: float, observation: Observation, part: slice

@@ -134,31 +134,45 @@ def simulate(
         raise InputError(f"observe must be Gaussian, Increments or a function, not {observe!r}.")
     if np.ndim(times) != 1 or not len(times):
         raise InputError(f"times must be a list of at least one time, not {times!r}.")
-    model, paths = Process(dynamics, start, params), whole("paths", paths)
-    batches = -(-paths // MOST_TOGETHER)
+    model = Process(dynamics, start, params)
     normal = observe if isinstance(observe, Observation) else Observation()
-    clock, size = Clock(dynamics, t0, time_unit), -(-paths // batches)
-    request = Request(model, normal, clock, size, "systematic", counters=counters, names=names)
+    clock = Clock(dynamics, t0, time_unit)
+    request = Request(model, normal, clock, 1, "systematic", counters=counters, names=names)
     rows = request.rows(np.full(len(times), np.nan), times, inputs)
-    shape = normal._shape(Filtering(request, Observation(), (), rows.input_shape).walker())
-    rows = request.rows(np.full((len(times), *shape), np.nan), times, inputs)
+    options = Options(MAX_POPULATION, rng, workers, executor, checkpoint, progress)
+    return simulate_rows(request, observe, rows, row_labels(None, times), paths, options)
+
+
+def simulate_rows(
+    given: Request, observe: Any, data: Rows, index: Any, paths: int, options: Options
+) -> Simulation:
+    """At the times and inputs of `data`, for the model, the counters and the names of `given`."""
+    model, clock, paths = given.model, given.clock, whole("paths", paths)
+    batches = math.ceil(paths / MOST_TOGETHER)
+    size = math.ceil(paths / batches)
+    normal = given.observation if isinstance(observe, Observation) else Observation()
+    named: dict[str, Any] = {"counters": given.counters, "names": given.names or None}
+    request = Request(model, normal, clock, size, "systematic", **named)
+    unobserved = Filtering(request, Observation(), (), data.input_shape)
+    rows = data.blank(normal._shape(unobserved.walker()))
+    rows.lend_examples(model)
     problem = Simulating(request, observe, rows)
-    run = Run(model, Options(MAX_POPULATION, rng, workers, executor, checkpoint, progress))
-    fixed = request.fixed | {"paths": paths, "times": {"digest": rows.digest(len(times))}}
+    run = Run(model, options)
+    fixed = request.fixed | {"paths": paths, "times": {"digest": rows.digest(len(rows.times))}}
     with run.describe("simulate", problem, fixed):
         run.bar.restart("Paths", batches)
         work = Numbered(run, problem, "paths", partial(_paths, rows, clock.start, size))
         found = work([run.key(number) for number in range(batches)])
-        table = found[:, :-1].reshape(-1, len(times), len(problem.tracked))[:paths]
+        table = found[:, :-1].reshape(-1, len(rows.times), len(problem.tracked))[:paths]
         drawn = [_shaped(table[..., model.size :], shape) for shape in problem.shapes.values()]
         result = Simulation(
             times=rows.times,
-            states=_shaped(table[..., : model.size], model.shape).astype(model.dtype),
+            states=model.typed(_shaped(table[..., : model.size], model.shape)),
             observations=drawn[0].copy() if drawn else None,
             names=request.names,
             walker_steps=int(found[:, -1].sum()),
             warnings=run.warnings,
-            _index=_series(rows.times, row_labels(None, times)),
+            _index=_series(rows.times, index),
         )
         return run.finish(result)
 

@@ -1,5 +1,6 @@
 """The likelihood of a model's parameters, as a function that any optimiser or sampler can call."""
 
+import copy
 import pickle
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,21 +11,22 @@ from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching
 from tdmc._errors import AccuracyWarning, InputError, ModelError, warn, whole
-from tdmc._jobs.filtering.batch import assimilate, row_labels
+from tdmc._jobs.filtering.batch import row_labels, solve
 from tdmc._jobs.filtering.clock import Clock
 from tdmc._jobs.filtering.distributions import draw_of, returns_one
 from tdmc._jobs.filtering.observations import as_observation
 from tdmc._jobs.filtering.request import Counters, Names, Request
 from tdmc._jobs.filtering.results import Filtered
-from tdmc._jobs.filtering.simulation import Simulation, simulate
+from tdmc._jobs.filtering.simulation import Simulation, simulate_rows
 from tdmc._jobs.inference.scoring import Scoring
 from tdmc._model import Parameters, Params, plain
-from tdmc._run import Parcel, Seed, dumps, generator
+from tdmc._run import Options, Parcel, Seed, dumps, generator
 
 
 class Likelihood:
     """The log-likelihood of `observations`, estimated by a particle filter that is compiled once.
 
+    The model is read when this is made, so a later change to a variable or a file has no effect.
     The options are those of `assimilate`. With the default resampling, and no `jitter`, the mean of
     its exponential is exactly the likelihood, as particle MCMC needs. It can be pickled.
     """
@@ -62,11 +64,11 @@ class Likelihood:
             jitter=jitter,
         )
         rows = request.rows(observations, times, inputs)
-        self._problem = Scoring(request, start, rows, whole("max_population", max_population))
-        self._problem.compile()
+        self._problem = Scoring(request, rows, whole("max_population", max_population))
+        self._problem.seal()
         labels = row_labels(observations, times)
         self._labels = labels if labels is not None and rows.labels is not rows.times else None
-        self._given = {"observe": observe, "t0": t0, "time_unit": time_unit, "inputs": inputs}
+        self._observe = observe
         for doubt in request.doubts(rows, clock.start):
             warn(doubt, AccuracyWarning)
 
@@ -99,33 +101,32 @@ class Likelihood:
 
     @property
     def compilation(self) -> dict[str, str]:
-        return self._problem.model.verdicts.report()
+        return self._problem.model.readings.report()
 
     def filter(self, params: Params = None, *, paths: int = 0, rng: Seed = None) -> Filtered:
         """The whole of one run of the filter, with its states and its warnings."""
-        request, data = self._problem.request, self._data
-        options = self._options(params)
-        options.update(branching=request.branching, paths=paths, walkers=self.walkers)
-        options.update(guided=request.guided, jitter=request.jitter)
-        return assimilate(request.model.dynamics, self._problem.start, data, **options, rng=rng)
+        problem = self._problem.at(self._changed(params))
+        request = problem.request.of_model(problem.model)
+        options = Options(problem.limit, rng, workers=None, progress=None)
+        with problem.model.in_use():
+            paths = whole("paths", paths, least=0)
+            return solve(problem, request, problem.data, self._labels, paths, options)
 
     def simulate(self, params: Params = None, *, paths: int = 1, rng: Seed = None) -> Simulation:
         """Paths of the model at the data's times, and observations where they can be drawn."""
-        dynamics, start = self._problem.model.dynamics, self._problem.start
-        options, shape = self._options(params), self._problem.data.shape
-        if shape and callable(observe := options["observe"]) and returns_one(observe):
-            options["observe"] = draw_of(observe, shape)
-        return simulate(dynamics, start, **options, paths=paths, rng=rng)
+        problem, observe = self._problem.at(self._changed(params)), self._observe
+        if problem.shape and callable(observe) and returns_one(observe):
+            observe = draw_of(observe, problem.shape)
+        model = copy.copy(problem.model)
+        model.readings = copy.copy(model.readings)  # the draw is no part of the likelihood
+        request = problem.request.of_model(model)
+        options = Options(problem.limit, rng, workers=None, progress=None)
+        with problem.model.in_use():
+            return simulate_rows(request, observe, problem.data, self._labels, paths, options)
 
     @property
     def _data(self) -> Any:
         return self._problem.data.values.reshape(-1, *self._problem.data.shape)
-
-    def _options(self, params: Params) -> dict[str, Any]:
-        request, times = self._problem.request, self._labels
-        own: dict[str, Any] = {"counters": request.counters, "names": request.names or None}
-        own |= {"times": self._problem.data.times if times is None else times}
-        return self._given | own | {"params": self._values(params)}
 
     def _values(self, params: Params) -> dict[str, Any] | None:
         found = self._changed(params) or self._problem.model.parameters
@@ -141,10 +142,11 @@ class Likelihood:
 
     @cached_property
     def _pickled(self) -> tuple[bytes, bytes]:
-        return pickle.dumps(Parcel.of(self._problem, 1)), dumps((self._labels, self._given))
+        return pickle.dumps(Parcel.of(self._problem, 1)), dumps((self._labels, self._observe))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, self._pickled
+        with self._problem.model.in_use():
+            return _unpickled, self._pickled
 
     def __repr__(self) -> str:
         rows = len(self._problem.data.times)
@@ -154,7 +156,10 @@ class Likelihood:
 @lru_cache(maxsize=4)  # a pool sends it again with every task
 def _unpickled(parcel: bytes, rest: bytes) -> Likelihood:
     found = object.__new__(Likelihood)
-    found._problem, (found._labels, found._given) = pickle.loads(parcel).open(), pickle.loads(rest)
+    found._problem, (found._labels, found._observe) = (
+        pickle.loads(parcel).open(),
+        pickle.loads(rest),
+    )
     found._problem.compile()
     return found
 

@@ -45,7 +45,7 @@ IN_A_HOLE = (
 )
 
 
-class _ImaginaryTime(Dynamics):
+class ImaginaryTime(Dynamics):
     """Says what walkers carry. Their step needs the weights too, so the problems below hold it."""
 
     def __init__(self, carries: tuple[str, ...]) -> None:
@@ -65,22 +65,25 @@ class Diffusion(Problem):
     guided, controlled = False, True
     form = "free"  # which says how the error depends on the step
 
+    @classmethod
+    def model_of(cls, start: Any, params: Params) -> Process:
+        return Process(ImaginaryTime(("x", "force") if cls.guided else ("x",)), start, params)
+
     def __init__(
         self,
+        model: Process,
         potential: Any,
-        start: Any,
         masses: Any,
         observables: Functions,
         branching: Branching,
-        params: Params,
     ) -> None:
-        model = Process(_ImaginaryTime(("x", "force") if self.guided else ("x",)), start, params)
+        self.system = potential, masses, observables, branching
         super().__init__(model, None, branching)
         self.weight = self.potential = ModelFunction("potential", potential)
         if "t" in self.potential.needs:
             raise InputError("A ground state needs a potential that does not depend on the time.")
         self.masses = per_row("masses", finite_array("masses", masses).astype(float), model.shape)
-        self.given_potential, self.given_masses = potential, np.asarray(masses, float).tolist()
+        self.given_masses = np.asarray(masses, float).tolist()
         if (self.masses <= 0).any():
             raise InputError(f"masses must be positive, not {masses!r}.")
         self.observables, self.shapes = named_functions(observables), dict[str, tuple[int, ...]]()

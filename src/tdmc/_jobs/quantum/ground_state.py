@@ -69,12 +69,13 @@ def ground_state(
     includes equilibration, and extrapolated to 0; by default a short pilot chooses three.
     The `walkers` are split into independent `replicas`, by default one for each 2,000.
     """
-    given = potential, start, masses, observables, as_branching(branching, controlled=True), params
-    problem = (
-        Diffusion(*given)
-        if trial is log_trial is None
-        else GuidedDiffusion(trial, log_trial, *given)
-    )
+    system = potential, masses, observables, as_branching(branching, controlled=True)
+    if trial is log_trial is None:
+        problem = Diffusion(Diffusion.model_of(start, params), *system)
+    else:
+        problem = GuidedDiffusion(
+            trial, log_trial, GuidedDiffusion.model_of(start, params), *system
+        )
     walkers = whole("walkers", walkers, least=2)
     count = replica_count(replicas, max(walkers // WALKERS_PER_REPLICA, 1), walkers, least=2)
     duration = None if duration is None else positive("duration", duration)

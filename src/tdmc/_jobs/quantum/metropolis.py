@@ -50,8 +50,8 @@ class Sampling(GuidedDiffusion):
 
     def build(self) -> None:
         super().build()
-        if self.free and self.model.verdicts.hold_params:
-            reasons = "; ".join(self.model.verdicts.report().values())
+        if self.free and self.model.readings.hold_params:
+            reasons = "; ".join(self.model.readings.report().values())
             raise InputError(
                 f"The params cannot be varied, since a shape depends on one: {reasons}."
             )

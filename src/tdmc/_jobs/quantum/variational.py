@@ -86,7 +86,8 @@ def variational(
             raise InputError(f"free names {free[0]!r}, so give its starting value in params.")
         (known := Parameters(params)).refuse_unknown(free, "free")
         params = known.values | {name: known.arrays[name].astype(float) for name in free}
-    problem = Sampling(free, trial, log_trial, potential, start, masses, None, Branching(), params)
+    model = Sampling.model_of(start, params)
+    problem = Sampling(free, trial, log_trial, model, potential, masses, None, Branching())
     walkers, steps = whole("walkers", walkers, least=32), whole("steps", steps)
     run = Run(problem.model, Options(MAX_POPULATION, rng, workers, executor, checkpoint, progress))
     fixed = {"masses": problem.given_masses, "free": free, "walkers": walkers, "steps": steps}

@@ -29,7 +29,7 @@ from tdmc._compiler import (
 )
 from tdmc._compiler.front.trace import arguments
 from tdmc._compiler.loops import substitute
-from tdmc._jobs.quantum.diffusion import Diffusion
+from tdmc._jobs.quantum.diffusion import Diffusion, ImaginaryTime
 from tdmc._jobs.quantum.guided import GuidedDiffusion
 from tdmc._jobs.quantum.trial import Trial
 from tdmc._model import Recording, State
@@ -44,14 +44,8 @@ class WalledDiffusion(Diffusion):
     form = "walled"
 
     def __init__(self, plain: Diffusion, pocket: tuple[Trial, float] | None) -> None:
-        model, self.pocket = plain.model, pocket
-        params = model.parameters.values if model.parameters else None
-        start = model.example if model.start is None else model.start.function
-        super().__init__(
-            plain.given_potential, start, plain.given_masses, None, plain.branching, params
-        )
-        self.observables = plain.observables
-        self.model.verdicts, self.model.warnings = model.verdicts, model.warnings
+        super().__init__(plain.model.carrying(ImaginaryTime(("x",))), *plain.system)
+        self.pocket = pocket
 
     def _potential(self, recording: Recording, state: State, wanted: Value = True) -> Value:
         if self.pocket is None:

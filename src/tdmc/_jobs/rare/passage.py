@@ -98,7 +98,7 @@ def _steered(run: Run, steered: Event, goal: Goal, learned: Learned, attempt: in
 
 
 def _require_steady(problem: Event) -> None:
-    timed = problem.model.timed
+    timed = list(map(str, problem.model.readings.timed))
     if isinstance(problem.importance, Importance) and problem.importance.times is not None:
         timed = ["log_importance"]
     if timed:

@@ -3,6 +3,7 @@
 import builtins
 import inspect
 import os
+import random
 from collections import ChainMap
 from collections.abc import Sequence
 from functools import partial
@@ -23,12 +24,14 @@ from tdmc._compiler.front.language.preamble import BUILTINS
 from tdmc._compiler.front.language.source import definition
 from tdmc._compiler.front.language.statements import Statements
 from tdmc._compiler.front.selections import Selection
-from tdmc._compiler.graph import CannotMergeError, Node, UntraceableError
+from tdmc._compiler.graph import CannotMergeError, Node, OnlyPythonError, UntraceableError
 
 LIBRARIES = {"numpy", "scipy", "pandas", "numba", "tdmc"}
 STANDARD_LIBRARY = os.path.dirname(inspect.__file__) + os.sep
 # These store in their first argument, or in the array that they are a method of.
 STORES = {"fill", "sort", "put", "at", "shuffle", "fill_diagonal", "copyto", "putmask"}
+GENERATORS = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
+MAKERS_OF_GENERATORS = {"default_rng", "RandomState", "SeedSequence", "Random", "SystemRandom"}
 
 
 def _package(thing: Any) -> str:
@@ -93,6 +96,11 @@ class Interpreter(Statements):
             if closure := self.closure(plain):
                 own = [method.__self__] if isinstance(method, MethodType) else []
                 return self.run(closure, [*own, *args], options)
+            if MAKERS_OF_GENERATORS.intersection(plain.__code__.co_names):
+                # If it has no seed, a trace would freeze its draws unseen.
+                raise OnlyPythonError(
+                    f"{plain.__name__} makes a random generator, and its source cannot be followed"
+                )
             masked = self.graph.path is not True or self.graph.loop
             if masked and not inspect.isgeneratorfunction(plain):  # what it stores would be for all
                 raise CannotMergeError(
@@ -162,6 +170,7 @@ class Interpreter(Statements):
             ):
                 return dispatch.call_routine(function, args, options)
         things = [owner, *args, *options.values()]
+        self.graph.generators += [thing for thing in things if isinstance(thing, GENERATORS)]
         result = self.heap.guarded(lambda: function(*args, **options), things)
         if isinstance(function, type) and not any(result is thing for thing in things):
             return self.heap.born(result)
