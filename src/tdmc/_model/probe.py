@@ -1,7 +1,6 @@
 """Run a user's function as plain NumPy on a few example states, to learn what tracing cannot."""
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial

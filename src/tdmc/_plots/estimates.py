@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._plots.figure import new_figure
+from tdmc._types import Array
 
 
 def estimate_figure(estimate: Any) -> Any:

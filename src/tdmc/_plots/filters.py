@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._plots.figure import new_figure
+from tdmc._types import Array
 
 MOST_PANELS, MOST_PATHS = 8, 50
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._plots.figure import grid_figure
 from tdmc._plots.filters import MOST_PANELS, draw_simulations
+from tdmc._types import Array
 
 
 def _figure(rows: int, drawn: Sequence[Any] | None, data: Any) -> tuple[Any, Any]:

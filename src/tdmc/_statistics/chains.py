@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tdmc._compiler import Array
+from tdmc._types import Array
 
 
 def mixing(draws: Array) -> tuple[float, float]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._errors import InputError
 from tdmc._storage import Result
+from tdmc._types import Array
 
 
 @dataclass(frozen=True)

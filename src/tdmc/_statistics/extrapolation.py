@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler import Array
+from tdmc._types import Array
 
 UNLIKELY = 0.002  # a fit this improbable is not adequate
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._statistics import series
 from tdmc._statistics.series import Mean
+from tdmc._types import Array
 
 
 def recent_growth(log_sizes: Array, ends: Array, window: int) -> Array:

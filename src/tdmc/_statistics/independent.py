@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler import Array
+from tdmc._types import Array
 
 BLOCK = 1 << 15  # samples at a time, so that no temporary array is as large as the samples
 FEW_FAMILIES, MANY_FAMILIES = 30, 100

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler import Array
+from tdmc._types import Array
 
 MOST_POINTS = 8192  # longer series are averaged in blocks first, which loses nothing that matters
 

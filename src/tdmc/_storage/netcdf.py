@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._errors import FileError
 from tdmc._storage import integrity
 from tdmc._storage.lock import Lock
+from tdmc._types import Array
 from tdmc._version import __version__
 
 # Raise it, and add a migration to `read`, if what a file means ever changes. Format 2 only adds to
