@@ -19,3 +19,10 @@ def private_cache(tmp_path_factory):
 def each_width(request, monkeypatch):
     """NEON's, AVX2's and AVX-512's. LLVM splits a vector that is too wide for the host."""
     monkeypatch.setenv("TDMC_VECTOR_WIDTH", str(request.param))
+
+
+@pytest.fixture(autouse=True)
+def verified_passes(request, monkeypatch):
+    """The compiler's own tests check every program that they make."""
+    if request.path.parent.name == "compiler":
+        monkeypatch.setenv("TDMC_VERIFY_PASSES", "1")

@@ -114,7 +114,7 @@ def test_the_code_does_not_grow_with_the_state(step, starts, monkeypatch):
     monkeypatch.setattr(
         kernel,
         "machine_code",
-        lambda p, n: lengths.append(len(p.instructions)) or machine_code(p, n),
+        lambda p: lengths.append(len(p.instructions)) or machine_code(p),
     )
     totals = []
     for start in starts:
@@ -149,9 +149,7 @@ def test_many_counts_at_once():
 
 def test_what_walkers_share_is_worked_out_before_they_are(monkeypatch):
     programs, machine_code = [], kernel.machine_code
-    monkeypatch.setattr(
-        kernel, "machine_code", lambda p, n: programs.append(p) or machine_code(p, n)
-    )
+    monkeypatch.setattr(kernel, "machine_code", lambda p: programs.append(p) or machine_code(p))
 
     def drift(x, t, params):
         return np.sum(np.sin(np.arange(300) * t)) * np.tanh(params["gain"]) - x

@@ -6,7 +6,7 @@ from harness import differences, gradient, laplacian, run_compiled, with_numpy
 from idioms import IDIOMS, branching
 from scipy import special
 
-from tdmc._compiler.back import emit, native
+from tdmc._compiler.back import emit, passes
 
 pytestmark = pytest.mark.usefixtures("each_width")
 STATES = np.random.default_rng(0).normal(size=(150, 4))
@@ -113,7 +113,7 @@ def test_a_sweep_over_a_parameter_compiles_once():
         return run_compiled(lambda x: a * (x**2 - 2 * a) ** 2 + 0.5 * x / a, [3.0], gradient)[0]
 
     force(0.37)
-    loaded = native._loaded.cache_info().misses
+    loaded = passes._loaded.cache_info().misses
     for a in (0.1, 3.0, 7.5):
         assert force(a) == pytest.approx(12 * a * (9 - 2 * a) + 0.5 / a)
-    assert native._loaded.cache_info().misses == loaded
+    assert passes._loaded.cache_info().misses == loaded

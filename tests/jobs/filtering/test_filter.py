@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import tdmc
 from tdmc._cli.demos import lorenz
-from tdmc._compiler.back import native
+from tdmc._compiler.back import passes
 
 DRIFT, NOISE = np.array([[-0.3, 1.0], [-0.5, -0.2]]), np.array([[0.6, 0.0], [0.3, 0.5]])
 SENSOR, COVARIANCE = np.array([[1.0, 0.0], [1.0, -1.0]]), np.array([[0.8, 0.3], [0.3, 1.1]])
@@ -206,11 +206,11 @@ def test_known_inputs_and_new_parameters_need_no_compilation():
         return tdmc.assimilate(dynamics, 0, [0, 0], observe=observe, times=[1, 2.25], inputs=doses)
 
     assert run(0.3, [1, 2]).mean == pytest.approx([0.55, 0.55 + 0.75 + 1.25 + 0.5])
-    loaded = native._loaded.cache_info().misses
+    loaded = passes._loaded.cache_info().misses
     found = run(1.0, [5, -2])
     assert found.mean == pytest.approx([5.25, 5.25 - 2.5 + 1.25 + 0.5])
     assert found.filter.forecast(0.5, inputs=1).mean == pytest.approx(4.5 + 0.5 + 1.125)
-    assert native._loaded.cache_info().misses == loaded
+    assert passes._loaded.cache_info().misses == loaded
 
 
 def test_counts_on_a_chain_with_walkers_that_are_ruled_out():

@@ -8,11 +8,12 @@ import numpy as np
 
 from tdmc._compiler.back.foreign import ufunc_loop
 from tdmc._compiler.back.order import bare
-from tdmc._compiler.back.program import Instruction, Numbers
+from tdmc._compiler.back.program import Draft, Instruction, Numbers
 from tdmc._compiler.graph import Node, Value
 from tdmc._compiler.tables import Table
 
 BOUNDS = {"minimum": "at_most", "maximum": "at_least"}  # cheaper, when the bound cannot be nan
+MOST_FUSED_USES = 2  # of one product, since each of them multiplies anew
 
 
 class Writer:
@@ -22,7 +23,7 @@ class Writer:
         self.positions: dict[Instruction, int] = {}  # of those that may be used again from here
         self.of_node: dict[int, int] = {}
         self._lasts: dict[Table, int] = {}  # the instruction that gives each one's last index
-        self._fusable: set[int] = set()
+        self.fusable: set[int] = set()
         self._divisors = Counter(map(_divisor, nodes))
 
     def append(self, op: str, *args: int, detail: Any = None, wide: bool | None = None) -> int:
@@ -111,24 +112,27 @@ class Writer:
             return self._power(self.add("reciprocal", args[0]), -node.detail)
         position = self.add(node.op, *args, detail=node.detail)
         if node.op in ("add", "subtract") and not node.exact:
-            self._fusable.add(position)
+            self.fusable.add(position)
         return position
 
-    def fuse(self) -> None:
-        """Turn `a * b + c` into one instruction, unless the product is needed anyway."""
-        uses: Counter[int] = Counter()
-        for position, instruction in enumerate(self.instructions):
-            for arg in instruction.args:
-                uses[arg] += 1 if position in self._fusable else 3
-        for position in self._fusable:
-            op, args, _, wide = self.instructions[position]
-            for side in (1, 0):
-                product = self.instructions[args[side]]
-                if product.op == "multiply" and uses[args[side]] <= 2:
-                    negated = (op == "subtract" and side == 1, op == "subtract" and side == 0)
-                    fused = (*product.args, args[1 - side])
-                    self.instructions[position] = Instruction("multiply_add", fused, negated, wide)
-                    break
+
+def fuse(draft: Draft) -> Draft:
+    """Turn `a * b + c` into one instruction, unless the product is needed anyway."""
+    instructions = list(draft.program.instructions)
+    uses: Counter[int] = Counter()
+    for position, instruction in enumerate(instructions):
+        for arg in instruction.args:
+            uses[arg] += 1 if position in draft.fusable else MOST_FUSED_USES + 1
+    for position in draft.fusable:
+        op, args, _, wide = instructions[position]
+        for side in (1, 0):
+            product = instructions[args[side]]
+            if product.op == "multiply" and uses[args[side]] <= MOST_FUSED_USES:
+                negated = (op == "subtract" and side == 1, op == "subtract" and side == 0)
+                fused = (*product.args, args[1 - side])
+                instructions[position] = Instruction("multiply_add", fused, negated, wide)
+                break
+    return draft._replace(program=draft.program._replace(instructions=tuple(instructions)))
 
 
 def _factored(node: Node) -> tuple[float, Node]:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.back.native import machine_code
-from tdmc._compiler.back.program import TILE
-from tdmc._compiler.back.schedule import schedule
+from tdmc._compiler.back.passes import draft, machine_code
+from tdmc._compiler.back.program import TILE, Source
 from tdmc._compiler.flat import Flat, as_node, join, line
 from tdmc._compiler.graph import Array, Graph, Node, Value
 from tdmc._compiler.loops import needed
@@ -69,12 +68,11 @@ def call_out(graph: Graph, function: Any, args: Sequence[Flat], results: int) ->
 
 
 class _Stage:
-    def __init__(
-        self, outputs: Mapping[int, Value], valid: Value, called: Mapping[int, int], walkers: int
-    ) -> None:
-        program, numbers = schedule(outputs, valid, called)
-        self.code, self._parameters = machine_code(program, walkers), numbers.parameters
-        self._hold(numbers.finish())
+    def __init__(self, source: Source) -> None:
+        drafted = draft(source)
+        self.code = machine_code(drafted.program)
+        self._parameters = drafted.parameters
+        self._hold(drafted.constants)
 
     def _hold(self, constants: Array) -> None:
         self.constants, self.handle = constants, (self.code.address, constants.ctypes.data)
@@ -113,11 +111,12 @@ class Kernel:
             if call.op == "call" and not hasattr(call.detail, "address"):
                 # The stage before a call works out its arguments afresh: cheap beside Python.
                 first, table = self._all_rows, call.args[0]
-                self._stages.append(_Stage({first: table}, True, called, TILE))
+                source = Source({first: table}, True, called, first + table.size, TILE)
+                self._stages.append(_Stage(source))
                 called[key], self._all_rows = first + table.size, first + table.size + call.size
                 places = slice(first, called[key] - 1), slice(called[key], self._all_rows - 1)
                 self._calls.append((call.detail, *places))
-        self._stages.append(_Stage(outputs, valid, called, walkers))
+        self._stages.append(_Stage(Source(outputs, valid, called, self._all_rows, walkers)))
         self.native = not self._calls
 
     @property

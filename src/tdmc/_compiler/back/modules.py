@@ -10,6 +10,7 @@ finds no memory, also returns a walker.
 """
 
 import re
+from typing import NamedTuple
 
 from tdmc._compiler.back.emit import Emitter
 from tdmc._compiler.back.foreign import MOST_OPERANDS
@@ -114,8 +115,18 @@ def _driver(early: list[int], late: list[int], lanes: int, scratch: int, once: i
     }}"""
 
 
-def modules(program: Program, lanes: int) -> list[str]:
+class Modules(NamedTuple):
     """To be linked together. Each compiles in well under a second, so Ctrl-C gets in."""
+
+    texts: list[str]
+    width: int
+
+    def __str__(self) -> str:
+        return "\n".join(line.strip() for text in self.texts for line in text.splitlines())
+
+
+def emit(program: Program) -> Modules:
+    lanes = program.lanes
     emitter = Emitter(program, lanes)
     scratch, once = emitter.used["scratch"], emitter.used["once"]
     parts = {k: _part(k, part, scratch) for k, part in enumerate(emitter.parts) if part.lines}
@@ -126,7 +137,8 @@ def modules(program: Program, lanes: int) -> list[str]:
     bodies.append(
         "\n".join([*declared, *parts.values(), _driver(early, late, lanes, scratch, once)])
     )
-    return ["\n".join([*_used(emitter.declarations, body), body, _ATTRIBUTES]) for body in bodies]
+    texts = ["\n".join([*_used(emitter.declarations, body), body, _ATTRIBUTES]) for body in bodies]
+    return Modules(texts, program.width)
 
 
 def _used(declarations: set[str], body: str) -> list[str]:

@@ -1,26 +1,23 @@
 """From a program to machine code for this processor."""
 
 import ctypes
-import marshal
 import os
-import threading
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
 
 from tdmc._compiler.back import cache as disk
-from tdmc._compiler.back.modules import modules
-from tdmc._compiler.back.program import Program
+from tdmc._compiler.back.modules import Modules
+from tdmc._compiler.back.program import Draft, Program
 from tdmc._compiler.lanes import maths, samplers
 from tdmc._compiler.operations import OPERATIONS
 from tdmc._errors import InputError
 
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
 _SIGNATURE = ctypes.CFUNCTYPE(_INT, _POINTER, _INT, _INT, _INT, _POINTER, _POINTER)
-_LOCK = threading.Lock()
 _FORMULAS = [*vars(maths).values(), *vars(samplers).values()]
 # The operations that sum a polynomial.
 SERIES = {op for op, row in OPERATIONS.items() if any(row.code is f for f in _FORMULAS if f)}
@@ -78,40 +75,45 @@ def _lanes(program: Program, width: int, walkers: int) -> int:
     return width * registers
 
 
-def _compile(text: str, width: int) -> bytes:
+def choose_lanes(draft: Draft) -> Draft:
+    width = vector_width()
+    lanes = _lanes(draft.program, width, draft.source.walkers)
+    return draft._replace(program=draft.program._replace(width=width, lanes=lanes))
+
+
+def _parsed(text: str) -> Any:
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple = host()[0]
     module.verify()
-    return bytes(_target(width).emit_object(module))
+    return module
 
 
-def _object_files(program: Program, width: int, lanes: int) -> list[bytes]:
+class ObjectFiles(NamedTuple):
+    files: list[bytes]
+    modules: Modules
+
+    def __str__(self) -> str:
+        target = _target(self.modules.width)
+        return "\n".join(target.emit_assembly(_parsed(text)) for text in self.modules.texts)
+
+
+def compile_modules(modules: Modules) -> ObjectFiles:
+    files = [bytes(_target(modules.width).emit_object(_parsed(text))) for text in modules.texts]
+    return ObjectFiles(files, modules)
+
+
+def cache_key(program: Program) -> str:
     sources = disk.fingerprint(Path(__file__).parents[1])
-    key = disk.name(sources, llvmlite.__version__, host(), width, lanes, program)
-    if (stored := disk.load(key)) is not None:
-        return list(marshal.loads(stored))
-    files = [_compile(text, width) for text in modules(program, lanes)]
-    disk.save(key, marshal.dumps(files))
-    return files
+    return disk.name(sources, llvmlite.__version__, host(), program)
 
 
 class MachineCode:
     """A loaded kernel. Its address is good for as long as this object lives."""
 
-    def __init__(self, program: Program, width: int, lanes: int) -> None:
-        files = _object_files(program, width, lanes)
+    def __init__(self, files: list[bytes], width: int) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(width))
         for file in files:
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(file))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("kernel")
         self.function = _SIGNATURE(self.address)
-
-
-_loaded = lru_cache(maxsize=256)(MachineCode)
-
-
-def machine_code(program: Program, walkers: int) -> MachineCode:
-    width = vector_width()
-    with _LOCK:
-        return _loaded(program, width, _lanes(program, width, walkers))

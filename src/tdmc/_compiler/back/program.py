@@ -4,11 +4,12 @@ The list says nothing of the numbers' values, so it names the machine code for a
 models: a sweep over a parameter compiles once.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdmc._compiler.graph import Array
+from tdmc._compiler.graph import Array, Node, Value
 from tdmc._compiler.tables import Table
 
 TILE = 32  # walkers, whose entries of one row lie side by side in a block
@@ -16,11 +17,41 @@ TILE = 32  # walkers, whose entries of one row lie side by side in a block
 TILES_AHEAD = 4
 
 
+class Source(NamedTuple):
+    """What to compile: store `outputs` from their rows on, for each walker that is `valid`."""
+
+    outputs: Mapping[int, Value]
+    valid: Value
+    called: Mapping[int, int]  # for each call to Python, by its node's id: the row of its results
+    rows: int  # of the block
+    walkers: int  # to expect in a call
+    nodes: Mapping[int, Node] = {}  # by id, those that are needed
+
+    def __str__(self) -> str:
+        def name(value: Value) -> str:
+            return f"n{value.id}" if isinstance(value, Node) else str(value)
+
+        lines = []
+        for key, node in sorted(self.nodes.items()):
+            call = _call(node.op, [name(arg) for arg in node.args], node.detail)
+            lines.append(f"n{key}: {node.kind}[{node.size}] = {call}")
+        lines += [f"row {row} = {name(value)}" for row, value in self.outputs.items()]
+        return "\n".join([*lines, f"valid = {name(self.valid)}"])
+
+
+def _call(op: str, args: list[str], detail: Any) -> str:
+    text = f"{op}({', '.join(args)})"
+    return text if detail is None else f"{text} {detail}"
+
+
 class Instruction(NamedTuple):
     op: str
     args: tuple[int, ...]  # positions of earlier instructions
     detail: Any
     wide: bool  # whether it has a value for each lane, or one that all share
+
+    def __str__(self) -> str:
+        return _call(self.op, [f"%{arg}" for arg in self.args], self.detail)
 
 
 class Memory(NamedTuple):
@@ -37,11 +68,42 @@ class Memory(NamedTuple):
     size: int
     wide: bool
 
+    def __repr__(self) -> str:
+        """It must tell every field, since the cache names a program by its repr."""
+        return f"{'wide ' if self.wide else ''}{self.space}[{self.start}:{self.start + self.size}]"
+
 
 class Program(NamedTuple):
     instructions: tuple[Instruction, ...]
     scratch: int  # entries in use
     once: int
+    width: int = 1  # doubles in a register
+    lanes: int = 1  # walkers that move at once
+
+    def __str__(self) -> str:
+        lines = [f"scratch {self.scratch}, once {self.once}, lanes {self.lanes}"]
+        depth = 0
+        for number, instruction in enumerate(self.instructions):
+            if instruction.op == "end":
+                depth -= 1
+            width = "wide" if instruction.wide else ""
+            lines.append(f"{width:4} {f'%{number}':>6} = {'    ' * depth}{instruction}")
+            if instruction.op == "begin":
+                depth += 1
+        return "\n".join(lines)
+
+
+class Draft(NamedTuple):
+    """A program, and all that goes with it but does not name its machine code."""
+
+    source: Source
+    program: Program
+    constants: Array
+    parameters: list[tuple[int, int, int]]  # see `Numbers`
+    fusable: set[int]  # the sums and differences that need not round as NumPy does
+
+    def __str__(self) -> str:
+        return f"constants {self.constants}\n{self.program}"
 
 
 class Numbers:

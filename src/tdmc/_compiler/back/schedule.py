@@ -9,7 +9,7 @@ from typing import Any
 from tdmc._compiler.back import interrupts, order
 from tdmc._compiler.back.arithmetic import Writer
 from tdmc._compiler.back.order import Sweep, bare
-from tdmc._compiler.back.program import Memory, Numbers, Program
+from tdmc._compiler.back.program import Draft, Memory, Program, Source
 from tdmc._compiler.flat import IDENTITIES, is_node
 from tdmc._compiler.graph import Node, Value, real
 from tdmc._compiler.loops import Loop, is_result, needed
@@ -18,8 +18,8 @@ LEAVES = ("input", "shared", "parameter", "table")
 
 
 class _Scheduler(Writer):
-    def __init__(self, outputs: Sequence[Value], called: Mapping[int, int]) -> None:
-        self.needed = needed(outputs, called)
+    def __init__(self, nodes: Mapping[int, Node], called: Mapping[int, int]) -> None:
+        self.needed = nodes
         super().__init__(self.needed.values())
         self.memories = {
             key: Memory("walkers", called[key], node.size, True)
@@ -377,15 +377,15 @@ class _Scheduler(Writer):
             self.copy(memory, Memory("walkers", row, memory.size, True))
 
 
-def schedule(
-    outputs: Mapping[int, Value], valid: Value, called: Mapping[int, int]
-) -> tuple[Program, Numbers]:
-    """The program that stores `outputs` from their rows on, and the numbers that it reads.
+def prune(source: Source) -> Source:
+    outputs = {row: real(value) for row, value in source.outputs.items()}
+    nodes = needed([*outputs.values(), source.valid], source.called)
+    return source._replace(outputs=outputs, nodes=nodes)
 
-    `called` says where each call to Python, by its node's id, has left its results.
-    """
-    outputs = {row: real(value) for row, value in outputs.items()}
-    scheduler = _Scheduler([*outputs.values(), valid], called)
-    scheduler.whole(outputs, valid)
-    scheduler.fuse()
-    return Program(tuple(scheduler.instructions), **scheduler.used), scheduler.numbers
+
+def schedule(source: Source) -> Draft:
+    scheduler = _Scheduler(source.nodes, source.called)
+    scheduler.whole(source.outputs, source.valid)
+    program = Program(tuple(scheduler.instructions), **scheduler.used)
+    numbers = scheduler.numbers
+    return Draft(source, program, numbers.finish(), numbers.parameters, scheduler.fusable)
