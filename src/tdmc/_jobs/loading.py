@@ -11,7 +11,7 @@ from tdmc._jobs.inference.posterior import Posterior
 from tdmc._jobs.inference.profiles import Maximum, Profile
 from tdmc._jobs.quantum.results import GroundState
 from tdmc._jobs.quantum.variational import Variational
-from tdmc._statistics import Estimate, Path
+from tdmc._statistics import UNKNOWN_SEED, Estimate, Expansion, Path
 from tdmc._steering.learned import LearnedImportance
 from tdmc._steering.network import Network
 from tdmc._steering.table import Importance
@@ -19,9 +19,11 @@ from tdmc._storage import Contents, FilePath, netcdf, rebuild
 
 RESULTS = Estimate, Filtered, Simulation, Fitted, Posterior, GroundState, Variational
 PARTS = Path, Network, Summary, Profile, Maximum
-CLASSES = {kind.__name__: kind for kind in RESULTS + PARTS} | {
+CLASSES: dict[str, Any] = {kind.__name__: kind for kind in RESULTS + PARTS} | {
     kind.__name__: partial(kind, None) for kind in (Importance, LearnedImportance)
 }
+CLASSES["Expansion"] = Expansion.from_text
+CLASSES["Estimate"] = partial(Estimate, _seeds=(UNKNOWN_SEED,))  # older files do not say
 
 
 def result_in(contents: Contents) -> Any:

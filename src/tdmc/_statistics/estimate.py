@@ -1,6 +1,10 @@
 """What a job returns."""
 
+import hashlib
+import json
 import math
+import sys
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from tdmc._errors import InputError
+from tdmc._statistics.arithmetic import UNKNOWN_SEED, Arithmetic, calculate
+from tdmc._statistics.expansion import Expansion
 from tdmc._storage import Result
 from tdmc._types import Array
 
@@ -28,7 +34,7 @@ class Path:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Estimate(Result):
+class Estimate(Result, Arithmetic):
     """A number, or an array of them, with its standard error.
 
     value, stderr: the estimate and its standard error, which is infinite if nothing was observed.
@@ -41,6 +47,8 @@ class Estimate(Result):
     converged: false if a budget ended the run, or nothing was observed.
     importance: the learned `Importance`, which can be passed on as `log_importance`.
     observables, paths: averages and sample paths conditional on the event, if asked for.
+
+    Estimates combine with each other, with numbers and with arrays by + - * / ** and abs.
     """
 
     value: Any
@@ -57,9 +65,20 @@ class Estimate(Result):
     paths: tuple[Path, ...] = ()
     _freedom: Any = math.inf  # of the Student t that the interval uses
     _bounds: tuple[float, float] = field(default=(-math.inf, math.inf))
-    _logarithm: tuple[float, float] | None = None  # and its error, if a float cannot hold the value
-
+    # If a float cannot hold the value: the log of its size, and that log's error.
+    _logarithm: tuple[Any, Any] | None = None
     _trace: Array | None = None  # of a growth rate: times, and the log of the population's size
+    _seeds: tuple[str, ...] = ()  # names for the random numbers that it rests on
+    _expansion: Expansion | None = None  # if arithmetic made it: how it depends on its operands
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        unknown = all(seed.startswith(UNKNOWN_SEED) for seed in self._seeds)
+        if unknown and "rng" in self.settings:
+            digest = hashlib.sha256(json.dumps(self.settings["rng"]).encode())
+            object.__setattr__(self, "_seeds", (digest.hexdigest()[:32],))
+        elif not self._seeds:  # made by hand, and so independent of all others
+            object.__setattr__(self, "_seeds", (UNKNOWN_SEED + uuid.uuid4().hex,))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval, kept within the values that are possible."""
@@ -75,33 +94,24 @@ class Estimate(Result):
 
     def reciprocal(self) -> "Estimate":
         """One over the estimate, such as the rate that goes with a passage time."""
-        with np.errstate(all="ignore"):
-            value = np.divide(1.0, self.value)
-            stderr = np.where(np.isinf(self.stderr), math.inf, self.stderr * value * value)[()]
-        bounds = (0.0 if self._bounds[0] >= 0 else -math.inf, math.inf)
-        inverse = replace(self, value=value, stderr=stderr, samples=None, _bounds=bounds)
-        if self._logarithm is None:
-            return inverse
-        log, error = self._logarithm
-        return replace(inverse, stderr=math.inf if log < 0 else 0.0, _logarithm=(-log, error))
+        inverse: Estimate = calculate(np.divide, 1, self, like=self)
+        return inverse
 
     def log(self) -> "Estimate":
         """The natural logarithm. It is right even where the value is too small for a float."""
-        if np.any(np.less(self.value, 0)):
-            raise InputError(f"{self._figures()} is negative, and so has no logarithm.")
-        with np.errstate(divide="ignore", invalid="ignore"):
-            plain = np.log(self.value), np.divide(self.stderr, self.value)
-            value, stderr = self._logarithm or plain
-            bounds = -math.inf, float(np.log(self._bounds[1]))
-        return replace(
-            self, value=value, stderr=stderr, samples=None, _bounds=bounds, _logarithm=None
-        )
+        logarithm: Estimate = calculate(np.log, self, like=self)
+        return logarithm
 
     def plot(self) -> Any:
         """A Matplotlib figure: how the estimate settled, who carries it, and any paths."""
         from tdmc._plots.estimates import estimate_figure
 
-        return estimate_figure(self.log() if self._logarithm else self)
+        if self._logarithm is None:
+            return estimate_figure(self)
+        log, error = self._logarithm
+        return estimate_figure(
+            replace(self, value=log, stderr=error, _bounds=(-math.inf, math.inf))
+        )
 
     def __float__(self) -> float:
         return float(self.value)
@@ -112,12 +122,10 @@ class Estimate(Result):
         return f"{self.value:{spec}} +- {self.stderr:{spec}}" if spec else str(self)
 
     def _figures(self) -> str:
-        if self._logarithm:
-            return from_logarithm(*self._logarithm)
+        log, log_error = self._logarithm or (math.nan, math.nan)
         with np.errstate(all="ignore"):
-            figures = np.array(
-                np.frompyfunc(with_error, 2, 1)(self.value, self.stderr), dtype=object
-            )
+            texts = np.frompyfunc(_figure, 4, 1)(self.value, self.stderr, log, log_error)
+        figures = np.array(texts, dtype=object)
         return np.array2string(figures, separator=", ", formatter={"all": str}, threshold=20)
 
     def __repr__(self) -> str:
@@ -129,6 +137,13 @@ class Estimate(Result):
             notes.append(f"{self.gain:.2g} x brute force")
         lines = [f"{text}  ({', '.join(notes + ['unconverged'] * (not self.converged))})"]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+
+
+def _figure(value: float, stderr: float, log: float, log_error: float) -> str:
+    if sys.float_info.min <= abs(value) < math.inf or not math.isfinite(log):
+        return with_error(value, stderr)
+    sign = "-" if math.copysign(1, value) < 0 else ""
+    return sign + from_logarithm(log, log_error)
 
 
 def from_logarithm(log: float, error: float) -> str:

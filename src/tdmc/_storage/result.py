@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,13 @@ class Result:
     """`settings` records the call that gave the result, its seed included."""
 
     settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Its parts learn its seed, so that arithmetic can tell which are correlated."""
+        if "rng" in self.settings:
+            seed = {name: self.settings.get(name) for name in ("rng", "seed")}
+            for part in fields(self):
+                object.__setattr__(self, part.name, _seeded(getattr(self, part.name), seed))
 
     @property
     def compilation(self) -> dict[str, str]:
@@ -62,8 +69,18 @@ class Result:
         return ("family",) * (path == "samples") if self._row_labels() is None else ("time",)
 
 
+def _seeded(part: Any, seed: Mapping[str, Any]) -> Any:
+    if isinstance(part, Result):
+        return part if part.settings else replace(part, settings=seed)
+    if isinstance(part, Mapping) and any(isinstance(each, Result) for each in part.values()):
+        return {name: _seeded(each, seed) for name, each in part.items()}
+    if isinstance(part, tuple) and any(isinstance(each, Result) for each in part):
+        return tuple(_seeded(each, seed) for each in part)
+    return part
+
+
 def _fields(value: Any) -> dict[str, Any]:
-    if not is_dataclass(value):
+    if hasattr(value, "_stored"):
         return {name: getattr(value, name) for name in value._stored}
     return {f.name: getattr(value, f.name) for f in fields(value) if f.name not in NOT_STORED}
 

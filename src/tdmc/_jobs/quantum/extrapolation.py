@@ -77,7 +77,8 @@ def combine(runs: Sequence[GroundState], doubt: Doubt) -> GroundState:
             else getattr(found[0], name)
             for name in ("value", "stderr", "freedom")
         )
-        return replace(estimates[0], value=value, stderr=stderr, _freedom=freedom)
+        seeds = tuple(sorted({seed for estimate in estimates for seed in estimate._seeds}))
+        return replace(estimates[0], value=value, stderr=stderr, _freedom=freedom, _seeds=seeds)
 
     energies, first = [run.energy for run in runs], runs[0]
     (fit,), (rival,), (simpler,) = (
