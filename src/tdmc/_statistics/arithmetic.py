@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._errors import AccuracyWarning, InputError, warn
 from tdmc._statistics.expansion import (
     CONTEXT,
@@ -23,6 +22,7 @@ from tdmc._statistics.expansion import (
     ln,
 )
 from tdmc._statistics.operations import RULES, SINGULAR, UNBOUNDED, Bounds, bounds_of
+from tdmc._types import Array
 
 # At 4 errors from 0, the second-order term of 1 / x is a quarter of the first. Any closer, and a
 # 95 % interval misses more than 7 % of the time.

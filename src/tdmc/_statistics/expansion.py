@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdmc._compiler import Array
+from tdmc._types import Array
 
 Formula = Callable[..., Any]
 DIGITS = 50  # more would slow logarithms and powers
