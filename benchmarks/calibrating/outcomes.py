@@ -68,4 +68,4 @@ class Run:
         if self.outcome not in (RIGHT, WRONG) or self.readings[0].interval is None:
             return None
         low, high = self.readings[0].interval
-        return low <= self.readings[0].exact <= high
+        return bool(low <= self.readings[0].exact <= high)

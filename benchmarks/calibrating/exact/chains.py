@@ -1,12 +1,15 @@
 """Chains in discrete time, as matrices over quadrature nodes (Nystrom's method)."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, stats
 
-# Eight Gauss-Legendre nodes integrate a normal density over three deviations to about 1e-9.
-NODES, DEVIATIONS = 8, 3
+# A panel has so many nodes, and spans so many deviations of a step. With 11 nodes, the answers
+# move by 1e-5 of a run's error bar, or less.
+NODES = 8
+DEVIATIONS = 3
 
 
 class Chain(NamedTuple):
@@ -45,15 +48,12 @@ def on_a_plane(mean, spread, start, low, high, reach):
     """The same with normal noise, and a second coordinate that stays well within +-`reach`."""
     along, weights = _resolving(low, high, spread)
     across = np.arange(-reach, reach, spread)  # with no edge to resolve, even spacing is best
-    states = np.vstack(
-        [start, np.stack(np.meshgrid(along, across, indexing="ij"), -1).reshape(-1, 2)]
-    )
+    states = np.array([start, *itertools.product(along, across)])
     means = mean(states.T)[..., None]
     to_along = stats.norm.pdf(along, means[0], spread) * weights
     to_across = stats.norm.pdf(across, means[1], spread) * spread
-    moves = np.pad(
-        np.einsum("si,sj->sij", to_along, to_across).reshape(len(states), -1), [(0, 0), (1, 0)]
-    )
+    to_nodes = np.einsum("si,sj->sij", to_along, to_across).reshape(len(states), -1)
+    moves = np.pad(to_nodes, [(0, 0), (1, 0)])  # nothing returns to the start
     moves[moves < 1e-18] = 0  # jumps of nine deviations: a path has far likelier ways
     first = stats.norm(means[0, :, 0], spread)
     return Chain(states, sparse.csr_array(moves), first.sf(high), first.cdf(low))

@@ -7,7 +7,7 @@ import numpy as np
 import tdmc
 from calibrating.exact import chains, networks
 from calibrating.problems.rows import decades, estimate_of, row
-from calibrating.problems.systems import Gene, Wells
+from calibrating.problems.systems import Gene, Wells, warm_wells
 
 
 @row
@@ -37,17 +37,14 @@ def expectation_heavy_tails(draw):
 @row
 def expectation_families(draw):
     """A weight on the distance gone, whose log is of the order of the root of the step."""
-    wells = Wells(draw)
-    temperature = decades(draw, 0.1, 0.5)
-    start = draw.uniform(-1.5, 1.5)
+    dynamics, start, chain = warm_wells(draw)
     tilt = draw.uniform(-2, 2)
 
     def log_weight(x, y):
         return tilt * (y - x) - Wells.DT * y**2 / 2
 
-    chain = wells.chain(temperature, start)
     exact = chains.weights_after(chain, log_weight, 100) @ chain.states**2
-    model = wells.dynamics(temperature), start, np.square
+    model = dynamics, start, np.square
     job = partial(tdmc.expectation, *model, log_weight=log_weight, horizon=100 * Wells.DT)
     return estimate_of(exact, job)
 
@@ -55,16 +52,14 @@ def expectation_families(draw):
 @row
 def expectation_controlled(draw):
     """The weight favours a place that may lie in another well."""
-    wells = Wells(draw)
-    temperature = decades(draw, 0.1, 0.5)
-    start, favourite = draw.uniform(-1.5, 1.5, 2)
+    dynamics, start, chain = warm_wells(draw)
+    favourite = draw.uniform(-1.5, 1.5)
     strength = decades(draw, 0.1, 2)
 
     def log_weight(x, y):
         return -Wells.DT * strength * (y - favourite) ** 2
 
-    chain = wells.chain(temperature, start)
     exact = np.average(chain.states, weights=chains.weights_after(chain, log_weight, 250))
-    model = wells.dynamics(temperature), start, lambda x: x
+    model = dynamics, start, lambda x: x
     options = {"log_weight": log_weight, "horizon": 250 * Wells.DT, "normalize": True}
     return estimate_of(exact, partial(tdmc.expectation, *model, **options))

@@ -7,7 +7,7 @@ import numpy as np
 import tdmc
 from calibrating.exact import chains, networks
 from calibrating.problems.rows import decades, estimate_of, row
-from calibrating.problems.systems import Gene, Wells
+from calibrating.problems.systems import Gene, Wells, warm_wells
 
 
 def growth_of(exact, dynamics, start, log_weight):
@@ -18,16 +18,14 @@ def growth_of(exact, dynamics, start, log_weight):
 @row
 def growth_rate_wells(draw):
     """The tilted paths may live in another well than the start's."""
-    wells = Wells(draw)
-    temperature = decades(draw, 0.1, 0.5)
-    start = draw.uniform(-1.5, 1.5)
+    dynamics, start, chain = warm_wells(draw)
     tilt = draw.uniform(-1, 1)
 
     def log_weight(x, y):
         return Wells.DT * tilt * y
 
-    exact = chains.growth_per_step(wells.chain(temperature, start), log_weight) / Wells.DT
-    return growth_of(exact, wells.dynamics(temperature), start, log_weight)
+    exact = chains.growth_per_step(chain, log_weight) / Wells.DT
+    return growth_of(exact, dynamics, start, log_weight)
 
 
 @row

@@ -15,24 +15,22 @@ def wait_of(exact, dynamics, start, hits):
     return estimate_of(exact, job)
 
 
+def to_the_next_well(wells, temperature, first):
+    start, goal = wells.centres[first : first + 2]
+    exact = Wells.DT * chains.mean_steps_to_above(wells.chain(temperature, start, goal))
+    return wait_of(exact, wells.dynamics(temperature), start, lambda x: x >= goal)
+
+
 @row
 def passage_time_barrier(draw):
     """Out of one well, over one barrier."""
-    wells = Wells(draw)
-    temperature = decades(draw, 0.04, 0.12)
-    start, goal, _ = wells.centres
-    exact = Wells.DT * chains.mean_steps_to_above(wells.chain(temperature, start, goal))
-    return wait_of(exact, wells.dynamics(temperature), start, lambda x: x >= goal)
+    return to_the_next_well(Wells(draw), decades(draw, 0.04, 0.12), first=0)
 
 
 @row
 def passage_time_traps(draw):
     """From the middle well to the third. The first may be a trap."""
-    wells = Wells(draw)
-    temperature = decades(draw, 0.04, 0.15)
-    _, start, goal = wells.centres
-    exact = Wells.DT * chains.mean_steps_to_above(wells.chain(temperature, start, goal))
-    return wait_of(exact, wells.dynamics(temperature), start, lambda x: x >= goal)
+    return to_the_next_well(Wells(draw), decades(draw, 0.04, 0.15), first=1)
 
 
 @row

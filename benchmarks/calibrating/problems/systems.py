@@ -37,6 +37,14 @@ class Wells:
         )
 
 
+def warm_wells(draw):
+    """Wells that are crossed now and then: their dynamics, a start, and the exact chain."""
+    wells = Wells(draw)
+    temperature = decades(draw, 0.1, 0.5)
+    start = draw.uniform(-1.5, 1.5)
+    return wells.dynamics(temperature), start, wells.chain(temperature, start)
+
+
 class Reactions:
     """A network, given by its `rates`, `changes` and `start`."""
 
