@@ -92,7 +92,7 @@ LINES = {
     "more math": lambda x: (
         math.atan2(x[0], x[1]) + math.hypot(*x[:3]) + math.erf(x[3]) + math.fabs(x[4])
     ),
-    "math of lists": lambda x: math.fsum(x) + math.prod(v for v in x) + math.dist(x[:3], x[3:]),
+    "math of lists": lambda x: sum(x) + math.prod(v for v in x) + math.dist(x[:3], x[3:]),
     "math of integers": lambda x: (
         math.floor(x[0])
         + math.ceil(x[1])

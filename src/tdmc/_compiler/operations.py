@@ -58,6 +58,13 @@ def _slope_of_power(x: Any, y: Any) -> Term:
     return Term(y.detail, x ** (y.detail - 1))
 
 
+def _stirling_rest(n: Any) -> Any:
+    """log(n!) - n log(n) + n."""
+    direct = special().gammaln(n + 1) - special().xlogy(n, n) + n
+    series = 0.5 * np.log(2 * math.pi * n) + np.polyval(maths.STIRLING[::-1], _over(n) ** 2) / n
+    return np.where(n < maths.LEAST_FOR_STIRLING, direct, series)
+
+
 def _function(name: str, *slopes: Callable[..., Term]) -> Operation:
     return Operation(getattr(np, name), getattr(maths, name), slopes)
 
@@ -180,9 +187,25 @@ OPERATIONS: dict[str, Operation] = {
     "gammaln": Operation(
         lambda x: special().gammaln(x), maths.gammaln, (lambda x, y: Term(1, special().psi(x)),)
     ),
+    "stirling_rest": Operation(
+        _stirling_rest,
+        maths.stirling_rest,
+        (lambda n, y: Term(1, special().psi(n + 1) - np.log(n), n > 0),),
+    ),
+    # a d - b c, which keeps its digits where the products cancel.
+    "minor": Operation(
+        lambda a, b, c, d: np.multiply(a, d) - np.multiply(b, c),
+        maths.minor,
+        (
+            lambda a, b, c, d, y: Term(1, d),
+            lambda a, b, c, d, y: Term(-1, c),
+            lambda a, b, c, d, y: Term(-1, b),
+            lambda a, b, c, d, y: Term(1, a),
+        ),
+    ),
     "lookup": Operation(lambda index, detail: detail[0].near(index, detail[1]), None),
     # One result of any other ufunc, whose own compiled loop is called. See SPECIAL_SLOPES.
-    "ufunc": Operation(lambda *args: _result_of(args[-1][0], args[-1][1], args[:-1]), None),
+    "ufunc": Operation(lambda *args: _result_of(args[:-1], *args[-1]), None),
     "advance": _draw(advance),
     "uniform": _draw(simple_draws.uniform),
     "exponential": _draw(simple_draws.exponential),
@@ -193,8 +216,12 @@ OPERATIONS: dict[str, Operation] = {
 }
 
 
-def _result_of(ufunc: np.ufunc, number: int, operands: Any) -> Any:
-    results = ufunc(*(np.asarray(operand, dtype=float) for operand in operands))
+def _result_of(operands: Any, ufunc: np.ufunc, number: int, types: str) -> Any:
+    typed = [
+        np.asarray(operand if kind == "d" else np.nan_to_num(operand)).astype(kind)
+        for operand, kind in zip(operands, types, strict=True)
+    ]
+    results = ufunc(*typed)
     return results[number] if ufunc.nout > 1 else results
 
 
@@ -203,6 +230,12 @@ def _ladder(name: str, factor: float, sign: int) -> Formula:
     return lambda s, n, x, y: (
         factor * (getattr(s, name)(n - 1, x) + sign * getattr(s, name)(n + 1, x))
     )
+
+
+def _spherical_slope(s: Any, n: Any, x: Any, y: Any) -> Any:
+    lower = s._ufuncs._spherical_jn(round(abs(n - 1)), x)
+    higher = s._ufuncs._spherical_jn(round(n + 1), x)
+    return (n * lower - (n + 1) * higher) / (2 * n + 1)
 
 
 def _gamma_density(s: Any, a: Any, x: Any, y: Any) -> Any:
@@ -233,6 +266,7 @@ SPECIAL_SLOPES: dict[str, Formula] = {
     "yv": _ladder("yv", 0.5, -1),
     "iv": _ladder("iv", 0.5, 1),
     "kv": _ladder("kv", -0.5, 1),
+    "_spherical_jn": _spherical_slope,
     "gammainc": _gamma_density,
     "gammaincc": lambda *args: -_gamma_density(*args),
 }

@@ -95,15 +95,16 @@ class Writer:
         if node.op == "lookup":
             return self._lookup(node.detail[0], args[0], node.detail[1])
         if node.op == "ufunc":
-            ufunc, number = node.detail
-            place = self.numbers.address(*ufunc_loop(ufunc) or ())
-            return self.add("ufunc", *args, detail=(place, ufunc.nout, number))
+            ufunc, number, types = node.detail
+            place = self.numbers.address(*ufunc_loop(ufunc, types) or ())
+            return self.add("ufunc", *args, detail=(place, types, ufunc.nout, number))
         if node.op == "half_power" and node.detail > 0:
             root, whole = self.add("sqrt", args[0]), int(node.detail)
             return self.add("multiply", self._power(args[0], whole), root) if whole else root
         if node.op == "half_power":
             inverse_root = self.add("reciprocal", self.add("sqrt", args[0]))
-            return self._power(inverse_root, int(-2 * node.detail))
+            unsigned = self.add("absolute", inverse_root)  # the root of -0.0 is -0.0
+            return self._power(unsigned, int(-2 * node.detail))
         if node.op == "whole_power" and node.detail > 0:
             return self._power(args[0], node.detail)
         if node.op == "whole_power" and node.exact:

@@ -141,7 +141,7 @@ class Emitter:
         a, b, c = map(self.fetch, positions)
         return multiply_add(-a if negated[0] else a, b, -c if negated[1] else c)
 
-    def _ufunc(self, detail: tuple[int, int, int], *positions: int) -> Vector:
+    def _ufunc(self, detail: tuple[int, str, int, int], *positions: int) -> Vector:
         return foreign.call_ufunc(list(map(self.fetch, positions)), *detail)
 
     def _call(self, detail: tuple[Memory, Memory, int]) -> None:

@@ -4,9 +4,12 @@ import ctypes
 
 import numpy as np
 
-from tdmc._compiler.lanes.vector import REAL, Builder, Vector
+from tdmc._compiler.lanes.vector import REAL, WORD, Builder, Vector, select
 
 MOST_OPERANDS = 12  # of one call, results included
+INTEGER = np.dtype(np.int64).char
+# These of SciPy's crash on nan, which a lane with no walker in it may hold.
+FRAGILE = ("mathieu_", "obl_", "pro_", "_stirling2")
 
 
 class _UFunc(ctypes.Structure):
@@ -19,11 +22,26 @@ class _UFunc(ctypes.Structure):
     )
 
 
-def ufunc_loop(ufunc: np.ufunc) -> tuple[int, int] | None:
-    """The addresses of its loop over doubles and of that loop's data, if it has one."""
-    types, fields = f"{'d' * ufunc.nin}->{'d' * ufunc.nout}", _UFunc.from_address(id(ufunc))
+def loop_types(ufunc: np.ufunc, whole: list[bool]) -> str | None:
+    """The operands' types in the loop that NumPy would choose, given which are integers.
+
+    That matters: an integer degree has a stable recurrence, and a real one has not.
+    """
+    if ufunc.__name__.startswith(FRAGILE):
+        return None
+    for types in ufunc.types:
+        operands, results = types.split("->")
+        takes = (t == "d" or (t == INTEGER and w) for t, w in zip(operands, whole, strict=True))
+        if all(takes) and set(results) == {"d"}:
+            return operands if ufunc_loop(ufunc, operands) else None
+    return None
+
+
+def ufunc_loop(ufunc: np.ufunc, operands: str) -> tuple[int, int] | None:
+    """The addresses of its loop for those types, and of that loop's data."""
+    types, fields = f"{operands}->{'d' * ufunc.nout}", _UFunc.from_address(id(ufunc))
     usable = ufunc.signature is None and fields.nargs == ufunc.nargs <= MOST_OPERANDS
-    if not usable or types not in ufunc.types or not fields.functions:
+    if not usable or not fields.functions:
         return None
     place = ufunc.types.index(types)
     data = fields.data[place] if fields.data else None
@@ -36,9 +54,13 @@ def pointer_at(builder: Builder, place: int) -> str:
     )
 
 
-def call_ufunc(operands: list[Vector], place: int, results: int, number: int) -> Vector:
+def call_ufunc(operands: list[Vector], place: int, types: str, results: int, number: int) -> Vector:
     """Result `number` of the loop whose addresses are the constants from `place` on."""
     builder, count = operands[0].builder, len(operands) + results
+    operands = [
+        select(abs(a) < 2.0**63, a, 0.0).convert("fptosi", WORD) if kind == INTEGER else a
+        for a, kind in zip(operands, types, strict=True)
+    ]
     lines = builder.lines
     places = [
         builder.assign(f"getelementptr {builder.type(REAL)}, ptr %spare, i64 {k}")

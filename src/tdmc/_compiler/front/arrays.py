@@ -224,6 +224,15 @@ def graph_of(*values: Any) -> Graph | None:
     return next(graphs, None)
 
 
+def require(holds: Any, problem: str, error: Exception) -> None:
+    """NumPy or SciPy would raise `error` unless all of `holds` is true."""
+    holds = np.all(holds)
+    if isinstance(holds, Node):
+        holds.graph.require(holds, problem, error)
+    elif not holds:
+        raise error
+
+
 def flat_of(value: Any, shape: Shape | None = None) -> Flat:
     """The entries of `value`, broadcast to `shape`. Given a shape, a single number stays one."""
     value = as_array(value)

@@ -69,9 +69,11 @@ def _divide(a: Any, b: Any) -> Any:
 
 def _power(z: Any, exponent: Any) -> Any:
     if is_symbolic(exponent) or np.ndim(exponent) or exponent not in range(-32, 33):
-        return np.exp(exponent * np.log(z + 0j))
+        return np.exp(exponent * np.log(Complex(*filled(z))))
+    if exponent == 0:
+        return Complex(*(np.full_like(filled(z)[0], part, float) for part in (1.0, 0.0)))
     if exponent <= 1:
-        return 1 / _power(z, -exponent) if exponent < 0 else z * 1 if exponent else z * 0 + 1
+        return 1 / _power(z, -exponent) if exponent < 0 else z * 1
     half = _power(z, exponent // 2)
     return half * half * z if exponent % 2 else half * half
 
@@ -82,7 +84,14 @@ def _conjugate(z: Any) -> Complex:
 
 
 def _sqrt(z: Any) -> Complex:
-    return _polar(np.sqrt(np.abs(z)), np.angle(z) / 2)
+    """Not by way of the angle, which would give the root of -1 a real part."""
+    larger = np.sqrt((np.abs(z) + np.abs(z.re)) / 2)
+    smaller = np.where(larger == 0, 0.0, z.im / (2 * larger))
+    right = z.re >= 0
+    return Complex(
+        np.where(right, larger, np.abs(smaller)),
+        np.where(right, smaller, np.copysign(larger, z.im)),
+    )
 
 
 def _linear(function: Any, first: Any, *args: Any, **options: Any) -> Any:
@@ -103,18 +112,9 @@ def _product(z: Any, axis: Any = None) -> Complex:
 
 LINEAR = {
     *("sum", "mean", "cumsum", "diff", "trace", "negative", "positive", "copy", "reshape", "ravel"),
-    *(
-        "squeeze",
-        "expand_dims",
-        "transpose",
-        "swapaxes",
-        "moveaxis",
-        "broadcast_to",
-        "roll",
-        "flip",
-    ),
+    *("squeeze", "expand_dims", "transpose", "swapaxes", "moveaxis", "broadcast_to", "roll"),
     *("tile", "repeat", "take", "diag", "diagonal", "triu", "tril", "stack", "hstack", "vstack"),
-    *("column_stack", "concatenate", "zeros_like", "empty_like", "fftshift", "ifftshift"),
+    *("column_stack", "concatenate", "zeros_like", "empty_like", "flip", "fftshift", "ifftshift"),
 }
 BILINEAR = {"multiply", "matmul", "dot", "outer", "inner", "kron", "convolve"}
 OTHERS: dict[str, Callable[..., Any]] = {
@@ -135,7 +135,6 @@ OTHERS: dict[str, Callable[..., Any]] = {
     "sin": lambda z: Complex(np.sin(z.re) * np.cosh(z.im), np.cos(z.re) * np.sinh(z.im)),
     "cosh": lambda z: np.cos(1j * z),
     "sinh": lambda z: -1j * np.sin(1j * z),
-    "tanh": lambda z: np.sinh(z) / np.cosh(z),
     "where": lambda condition, a, b: _paired(partial(np.where, condition), a, b),
     "vdot": lambda a, b: np.dot(np.conjugate(np.ravel(a)), np.ravel(b)),
     "norm": lambda z, axis=None: np.sqrt(np.sum(_squared_size(z), axis)),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.front.arrays import Traced, as_array, pieces, shape_of
+from tdmc._compiler.front.arrays import Traced, as_array, pieces, require, shape_of
 from tdmc._compiler.graph import CannotMergeError, Value, same
 
 
@@ -87,6 +87,7 @@ def _arg_best(name: str, worst: float) -> Callable[[Selection], Value]:
     def rule(x: Selection) -> Value:
         if x.ndim > 1:
             raise x.refusal()
+        require(x.count() > 0, f"took the {name} of nothing", ValueError("The array is empty."))
         return np.sum(x.mask[: getattr(np, name)(x.filled(worst))])
 
     return rule

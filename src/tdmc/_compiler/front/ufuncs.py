@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from tdmc._compiler.back.foreign import ufunc_loop
+from tdmc._compiler.back.foreign import loop_types
 from tdmc._compiler.graph import (
     ANY_INTEGER,
     RULES,
@@ -30,7 +30,7 @@ from tdmc._compiler.operations import OPERATIONS
 LARGEST_UNROLLED_POWER = 32  # beyond it, repeated products lose more digits than `power` does
 RULES.update({name: partial(apply, name) for name in OPERATIONS if hasattr(np, name)})
 RULES.update({name: partial(apply, name) for name in ("erf", "erfc", "gammaln")})
-del RULES["where"]
+del RULES["where"], RULES["ufunc"]
 
 
 def rule_for(ufunc: np.ufunc, result: int = 0) -> Callable[..., Value]:
@@ -39,17 +39,34 @@ def rule_for(ufunc: np.ufunc, result: int = 0) -> Callable[..., Value]:
     homes = np, np._core.umath, sys.modules.get("scipy.special")  # type: ignore[attr-defined]
     if name in RULES and any(getattr(home, name, None) is ufunc for home in homes):
         return RULES[name]
-    if ufunc_loop(ufunc) is None:
-        raise UntraceableError(f"the compiler does not know {ufunc.__name__}")
 
     def rule(*operands: Value) -> Value:
-        args = [real(operand) for operand in operands]
+        types = loop_types(ufunc, [bool(span(operand)) for operand in operands])
+        if types is None:
+            raise UntraceableError(f"the compiler does not know {name}")
+        detail = (ufunc, result, types)
+        args = [_where_reached(real(operand)) for operand in operands]
         nodes = [arg for arg in args if isinstance(arg, Node)]
         if not nodes:
-            return float(ufunc(*args)[result] if ufunc.nout > 1 else ufunc(*args))
-        return nodes[0].graph.node("ufunc", *args, detail=(ufunc, result))
+            return float(OPERATIONS["ufunc"].meaning(*args, detail))  # type: ignore[misc]
+        return nodes[0].graph.node("ufunc", *args, detail=detail)
 
     return rule
+
+
+def _where_reached(value: Value) -> Value:
+    """SciPy's routines may raise, or take for ever, on the numbers that an `if` keeps from them."""
+    if not isinstance(value, Node) or value.shared:
+        return value
+    return where(value.graph.path, value, math.nan)
+
+
+def unfused(value: Value) -> Value:
+    """`value`, whose last operation now rounds as NumPy's does: with no fused product, and no
+    reciprocal for a division."""
+    if isinstance(value, Node):
+        value.exact = True
+    return value
 
 
 def _add(a: Value, b: Value) -> Value:
@@ -157,9 +174,8 @@ def _sign(a: Value) -> Value:
 def _quotient(a: Value, b: Value) -> Value:
     """Of two integers."""
     _exact(a, b)
-    ratio = apply("divide", a, b)
+    ratio = unfused(apply("divide", a, b))
     if isinstance(ratio, Node):
-        ratio.exact = True
         ratio.graph.require(b != 0, "divided an integer by 0")
     low, high = span(a) or ANY_INTEGER
     bounded = not isinstance(b, Node) and b > 0 and math.isfinite(high - low)
@@ -183,9 +199,10 @@ def _floor_divide(a: Value, b: Value) -> Value:
         return _quotient(a, b)
     # Not floor(a / b): 1 // 0.1 is 9, to agree with the remainder.
     rest = apply("fmod", a, b)
+    ratio = unfused(apply("divide", a, b))
     quotient = apply("rint", apply("divide", a - rest, b))
     below = (rest != 0) & ((rest < 0) ^ (b < 0))
-    return where(b == 0, apply("divide", a, b), where(below, quotient - 1, quotient))
+    return where(b == 0, ratio, apply("copysign", where(below, quotient - 1, quotient), ratio))
 
 
 def _logaddexp(a: Value, b: Value) -> Value:
@@ -208,6 +225,11 @@ def _xlogy(a: Value, b: Value) -> Value:
     return where(both(a == 0, b == b), 0.0, a * apply("log", b))
 
 
+def _exprel(a: Value) -> Value:
+    ratio = where(a == math.inf, a, apply("divide", apply("expm1", a), a))
+    return where(abs(a) < 1e-5, 1 + a / 2 * (1 + a / 3), ratio)  # the series keeps the slope right
+
+
 _COMPOSED: dict[str, Callable[..., Value]] = {
     "add": _add,
     "multiply": _multiply,
@@ -217,7 +239,7 @@ _COMPOSED: dict[str, Callable[..., Value]] = {
     "power": _power,
     "float_power": lambda a, b: _power(floating(a), b),
     "square": lambda a: _power(a, 2),
-    "reciprocal": lambda a: apply("divide", 1.0, a),
+    "reciprocal": lambda a: where(abs(a) == 1, a, 0) if span(a) else apply("divide", 1.0, a),
     "positive": lambda a: a,
     "conjugate": lambda a: a,
     "fabs": lambda a: apply("absolute", floating(a)),
@@ -251,8 +273,6 @@ _COMPOSED: dict[str, Callable[..., Value]] = {
     "xlogy": _xlogy,
     "xlog1py": lambda a, b: where(both(a == 0, b == b), 0.0, a * apply("log1p", b)),
     "entr": lambda a: where(a < 0, -math.inf, -_xlogy(a, a)),
-    "exprel": lambda a: where(
-        abs(a) < 1e-5, 1 + a / 2 * (1 + a / 3), apply("divide", apply("expm1", a), a)
-    ),
+    "exprel": _exprel,
 }
 RULES.update(_COMPOSED)

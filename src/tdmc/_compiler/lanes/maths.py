@@ -29,6 +29,8 @@ LOG10_E = (0.4342944819032518, 1.098319650216765e-17)
 TWO_THIRDS = (0.6666666666666666, 3.700743415417188e-17)
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, left in the low bits
 SMALLEST_NORMAL = 2.0**-1022
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+LEAST_FOR_STIRLING = 13.0  # from which on those terms give every digit
 
 
 def economised(taylor: Iterable[float], low: float, high: float, terms: int) -> list[float]:
@@ -308,8 +310,7 @@ def erfc(x: Vector) -> Vector:
 
 def stirling(inverse: Vector) -> Vector:
     """log(Gamma(z)) - (z - 1/2) log(z) + z - log(2 pi) / 2, from 1 / z, for z of 13 or more."""
-    terms = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
-    return polynomial(inverse * inverse, terms) * inverse
+    return polynomial(inverse * inverse, STIRLING) * inverse
 
 
 def gammaln(x: Vector) -> Vector:
@@ -324,6 +325,26 @@ def gammaln(x: Vector) -> Vector:
         z - 0.5, logarithm - 1.0, stirling(1.0 / z) + 0.5 * math.log(2 * math.pi / math.e)
     )
     return unless(small | ((x >= 13.0) & (x < 1e300)), select(small, logarithm, large), "lgamma", x)
+
+
+def stirling_rest(n: Vector) -> Vector:
+    """log(n!) - n log(n) + n, at the cost of one logarithm unless n is a small fraction."""
+    log_factorial = n.builder.literal(n.kind, 0.0)
+    for k in range(2, int(LEAST_FOR_STIRLING)):
+        log_factorial = select(n >= float(k), math.log(math.factorial(k)), log_factorial)
+    small = n < LEAST_FOR_STIRLING
+    whole = n.equals(n.builder.intrinsic("floor", n))
+    log_factorial = unless(whole | ~small, log_factorial, "lgamma", n + 1.0)
+    logarithm = log(n)
+    direct = log_factorial - select(n.equals(0.0), 0.0, n * logarithm) + n
+    return select(small, direct, 0.5 * (logarithm + math.log(2 * math.pi)) + stirling(1.0 / n))
+
+
+def minor(a: Vector, b: Vector, c: Vector, d: Vector) -> Vector:
+    """a d - b c, by Kahan's method."""
+    product = b * c
+    lost = fma(b, c, -product)
+    return fma(a, d, -product) - select(abs(product) < math.inf, lost, 0.0)
 
 
 def arctan(x: Vector) -> Vector:

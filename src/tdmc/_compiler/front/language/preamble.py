@@ -17,6 +17,17 @@ def _prod(values: Iterable[Any], *, start: Any = 1) -> Any:
     return start
 
 
+def _comb(n: int, k: int) -> int:
+    if n < 0 or k < 0:
+        raise ValueError("n and k must be non-negative integers")
+    ways = 1.0 if k <= n else 0.0
+    for step in range(min(k, n - k)):
+        # The remainder goes apart, so that no product is larger than the result, and all are exact.
+        rest = ways % (step + 1)
+        ways = (ways - rest) / (step + 1) * (n - step) + rest * (n - step) / (step + 1)
+    return round(ways)
+
+
 def _any(values: Iterable[Any]) -> bool:
     for value in values:  # noqa: SIM110
         if value:
@@ -67,7 +78,7 @@ def _filter(function: Any, values: Iterable[Any]) -> Iterator[Any]:
 
 BUILTINS: dict[str, Callable[..., Any]] = {
     "builtins.sum": _sum,
-    "math.fsum": _sum,
+    "math.comb": _comb,
     "math.prod": _prod,
     "builtins.any": _any,
     "builtins.all": _all,

@@ -11,6 +11,7 @@ import numpy as np
 from tdmc._compiler import flat
 from tdmc._compiler.front.arrays import as_array, flat_of, from_flat, graph_of, shape_of
 from tdmc._compiler.front.dispatch import ROUTINES, routine
+from tdmc._compiler.front.library.matrices import of_finite
 from tdmc._compiler.front.library.shapes import rearranged
 from tdmc._compiler.graph import RULES, Array, Node, UntraceableError
 
@@ -171,7 +172,7 @@ def _cross(a: Any, b: Any, *, axis: int | None = None) -> Any:
     return np.stack(parts, -1 if axis is None else axis)
 
 
-@routine("numpy.linalg.norm", "scipy.linalg.norm")
+@routine("numpy.linalg.norm")
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     x = as_array(x) * 1.0 if as_array(x).dtype.kind != "f" else as_array(x)
     of_matrix = np.ndim(x) == 2 if axis is None else np.size(axis) == 2
@@ -186,6 +187,19 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
     if ord == 0:
         return np.sum(x != 0, axis, float, keepdims=keepdims)
     return np.sum(np.abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
+
+
+def _length(vector: Any) -> Any:
+    """With no overflow or underflow of the squares, as in `math` and BLAS."""
+    return np.hypot.reduce(np.abs(vector) * 1.0)
+
+
+@routine("scipy.linalg.norm")
+@of_finite
+def _scipy_norm(a: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    if np.ndim(a) == 1 and ord in (None, 2) and axis is None and not keepdims:
+        return _length(as_array(a))
+    return norm(a, ord, axis, keepdims)
 
 
 ROUTINES["numpy.linalg.vector_norm"] = lambda x, *, axis=None, keepdims=False, ord=2: norm(
@@ -217,9 +231,7 @@ METRICS: dict[str, Callable[..., Any]] = {
     "euclidean": lambda u, v: norm(u - v, axis=-1),
     "sqeuclidean": lambda u, v: np.sum((u - v) ** 2, axis=-1),
     "cityblock": lambda u, v: np.sum(np.abs(u - v), axis=-1),
-    "chebyshev": lambda u, v: np.max(np.abs(u - v), axis=-1),
     "minkowski": lambda u, v, p=2: norm(u - v, p, axis=-1),
-    "cosine": lambda u, v: 1 - np.sum(u * v, axis=-1) / (norm(u, axis=-1) * norm(v, axis=-1)),
     "hamming": lambda u, v: np.mean(u != v, axis=-1),
     "mahalanobis": lambda u, v, VI: np.sqrt(np.sum((u - v) @ VI * (u - v), axis=-1)),
 }
@@ -232,7 +244,9 @@ def _distance(metric: Any, u: Any, v: Any, *args: Any, **options: Any) -> Any:
 
 
 ROUTINES.update({f"scipy.spatial.distance.{name}": partial(_distance, name) for name in METRICS})
-ROUTINES["math.dist"] = partial(_distance, "euclidean")
+ROUTINES["scipy.spatial.distance.euclidean"] = lambda u, v: _scipy_norm(as_array(u) - v)
+ROUTINES["scipy.spatial.distance.minkowski"] = lambda u, v, p=2: _scipy_norm(as_array(u) - v, p)
+ROUTINES["math.dist"] = lambda p, q: _length(as_array(p) - as_array(q))
 ROUTINES["scipy.spatial.distance_matrix"] = lambda x, y, p=2: _distance(
     "minkowski", as_array(x)[:, None], y, p
 )

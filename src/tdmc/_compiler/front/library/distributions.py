@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.front.arrays import as_array, graph_of, is_symbolic, shape_of
-from tdmc._compiler.front.dispatch import method
+from tdmc._compiler.front.arrays import as_array, is_symbolic, require, shape_of
+from tdmc._compiler.front.dispatch import method, public_name
 from tdmc._compiler.front.draws import Generator
+from tdmc._compiler.front.library.counts import LOG_MASSES, poisson, stirling_rest
 from tdmc._compiler.front.library.matrices import cholesky, solve_triangular
 from tdmc._compiler.graph import UntraceableError
 from tdmc._compiler.operations import special
@@ -22,6 +23,21 @@ OUTSIDE = {
     **dict.fromkeys(("logpdf", "logpmf"), (-math.inf, -math.inf)),
     **{"cdf": (0.0, 1.0), "sf": (1.0, 0.0), "logcdf": (-math.inf, 0.0), "logsf": (0.0, -math.inf)},
 }
+# SciPy takes a covariance as singular if its eigenvalues are this far apart.
+LEAST_EIGENVALUE_RATIO = 1e6 * np.finfo(float).eps
+
+
+def _is_special(family: Any, name: str) -> bool:
+    """Whether the family has a method of its own, in place of the one that all inherit."""
+    owner = getattr(type(family), name).__qualname__.partition(".")[0]
+    return owner not in ("rv_generic", "rv_continuous", "rv_discrete")
+
+
+def _formula(interpreter: Any, family: Any, name: str, *args: Any, **options: Any) -> Any:
+    theirs = getattr(family, name)
+    if ours := LOG_MASSES.get(public_name(theirs)):
+        return ours(*map(as_array, args))
+    return interpreter.through(theirs, *args, **options)
 
 
 class Frozen:
@@ -43,17 +59,20 @@ class _Standard:
         self.interpreter, self.family, self.shapes = interpreter, family, shapes
 
     def has(self, name: str) -> bool:
-        owner = getattr(type(self.family), f"_{name}").__qualname__.partition(".")[0]
-        return owner not in ("rv_generic", "rv_continuous", "rv_discrete")
+        return _is_special(self.family, f"_{name}")
 
     def own(self, name: str, *first: Any, **options: Any) -> Any:
-        return self.interpreter.through(
-            getattr(self.family, f"_{name}"), *first, *self.shapes, **options
-        )
+        return _formula(self.interpreter, self.family, f"_{name}", *first, *self.shapes, **options)
 
     def __call__(self, name: str, x: Any) -> Any:
         if self.has(name):
             return self.own(name, x)
+        if name in ("logcdf", "logsf") and hasattr(self.family, "pdf"):
+            # Near 0, the other tail has the digits.
+            cdf, sf = self("cdf", x), self("sf", x)
+            if name == "logcdf":
+                return np.where(cdf >= 0.5, np.log1p(-sf), np.log(cdf))
+            return np.where(cdf > 0.5, np.log(sf), np.log1p(-cdf))
         if name.startswith("log"):
             return np.log(self(name[3:], x))
         if name in ("sf", "isf"):
@@ -74,7 +93,9 @@ def _univariate(interpreter: Any, family: Any, name: str, *args: Any, **options:
     if name in ("__call__", "freeze"):
         return Frozen(interpreter, family, args, options)
     if name.startswith("_"):
-        return interpreter.through(getattr(family, name), *args, **options)
+        return _formula(interpreter, family, name, *args, **options)
+    if _is_special(family, name) or hasattr(family, "xk"):  # the second is a table of values
+        raise UntraceableError(f"the compiler does not know the {name} of {family.name}")
     if name == "rvs":
         return _draw(interpreter, family, *args, **options)
     args = (*(options.pop(key) for key in ("x", "k", "q") if key in options and not args), *args)
@@ -85,26 +106,29 @@ def _univariate(interpreter: Any, family: Any, name: str, *args: Any, **options:
     standard = _Standard(interpreter, family, list(map(as_array, shapes)))
     discrete = hasattr(family, "pmf")
     low, high = standard.own("get_support")
+    valid = standard.valid() & (scale > 0) & ~np.isnan(loc)
     if name in ("ppf", "isf"):
         ends = (low - discrete, high)[:: 1 if name == "ppf" else -1]
-        found = (
-            np.select([x == 0, x == 1, (x > 0) & (x < 1)], [*ends, standard(name, x)], math.nan)
-            * scale
-            + loc
-        )
+        found = standard(name, np.where(valid & (x > 0) & (x < 1), x, math.nan))
+        found = np.select([x == 0, x == 1, (x > 0) & (x < 1)], [*ends, found], math.nan)
+        return np.where(valid, found * scale + loc, math.nan)
+    x = (x - loc) / scale
+    if name.endswith("pmf"):
+        below, above = (x < low) | (np.floor(x) != x), x > high
+    elif name.endswith("pdf"):
+        below, above = ~interpreter.through(family._support_mask, x, *standard.shapes), False
     else:
-        x = (x - loc) / scale
-        below, above = x < low, x > high
-        found = standard(name, x)
-        if name.endswith("pmf"):
-            below = below | (np.floor(x) != x)
-        elif name.endswith("pdf"):
-            below = ~interpreter.through(family._support_mask, x, *standard.shapes)
-            found = found - np.log(scale) if name == "logpdf" else found / scale
-        else:
-            below, above = below if discrete else x <= low, x >= high
-        found = np.select([np.isnan(x), below, above], [math.nan, *OUTSIDE[name]], found)
-    return np.where(standard.valid() & (scale > 0), found, math.nan)
+        below, above = (x < low) | (x == -math.inf) if discrete else x <= low, x >= high
+    if name in ("logpdf", "logpmf") and standard.has(name):
+        found = standard(name, x)  # plain arithmetic, in which walkers share what they can
+    else:  # SciPy's routines may raise, or take for ever, where SciPy would not call them
+        found = standard(name, np.where(valid & ~np.logical_or(below, above), x, math.nan))
+    if name.endswith("pdf"):
+        found = found - np.log(scale) if name == "logpdf" else found / scale
+    elif name in ("pmf", "cdf", "sf") and discrete:
+        found = np.clip(found, 0, 1)
+    found = np.select([np.isnan(x), below, above], [math.nan, *OUTSIDE[name]], found)
+    return np.where(valid, found, math.nan)
 
 
 def _draw(
@@ -165,6 +189,11 @@ def _whitened(x: Any, mean: Any, cov: Any) -> tuple[Any, Any, int]:
     cov = cov if np.ndim(cov) == 2 else np.eye(size) * cov
     gaps = np.reshape(x, (-1, size)) - (0.0 if mean is None else np.ravel(mean))
     root = cholesky(cov) if is_symbolic(cov) else np.linalg.cholesky(cov)
+    require(
+        np.diag(root) ** 2 > LEAST_EIGENVALUE_RATIO * np.max(np.diag(cov)),
+        "met a covariance that SciPy takes as singular",
+        np.linalg.LinAlgError("The covariance must be symmetric positive definite."),
+    )
     white = (
         solve_triangular(root, gaps.T, lower=True).T
         if is_symbolic(cov)
@@ -181,19 +210,18 @@ def _normal(x: Any, mean: Any = None, cov: Any = 1) -> Any:
 
 def _student(x: Any, loc: Any = None, shape: Any = 1, df: Any = 1) -> Any:
     squares, log_root, size = _whitened(x, loc, shape)
-    constant = (
-        special().gammaln((df + size) / 2)
-        - special().gammaln(df / 2)
-        - size / 2 * np.log(df * math.pi)
-    )
-    return constant - log_root - (df + size) / 2 * np.log1p(squares / df)
+    # The log of Gamma(a + b) / Gamma(a) / a**b, in a form that does not cancel for a large df.
+    a, b = df / 2, size / 2
+    ratio = stirling_rest(a + b) - stirling_rest(a) + (a + b - 1) * np.log1p(np.divide(b, a)) - b
+    decay = np.where(df == math.inf, -squares / 2, ratio - (a + b) * np.log1p(squares / df))
+    require(df > 0, "gave the t distribution a df of 0 or less", ValueError("df must be above 0."))
+    return decay - log_root - b * math.log(2 * math.pi)
 
 
 def _multinomial(x: Any, n: Any, p: Any) -> Any:
     x, p = as_array(x), as_array(p)
-    found = special().gammaln(n + 1) + np.sum(
-        special().xlogy(x, p) - special().gammaln(x + 1), axis=-1
-    )
+    means = np.expand_dims(as_array(n), -1) * p
+    found = stirling_rest(n) + np.sum(poisson(x, means), axis=-1)
     possible = np.all((x >= 0) & (np.floor(x) == x), axis=-1) & (np.sum(x, axis=-1) == n)
     valid = np.all(p >= 0, axis=-1) & (abs(np.sum(p, axis=-1) - 1) < 1e-12) & (n >= 0)
     return np.where(valid, np.where(possible, found, -math.inf), math.nan)
@@ -202,11 +230,11 @@ def _multinomial(x: Any, n: Any, p: Any) -> Any:
 def _dirichlet(x: Any, alpha: Any) -> Any:
     x, alpha = as_array(x), as_array(alpha)
     x = np.append(x, 1 - np.sum(x)) if x.shape == (len(alpha) - 1,) else x
-    if x.shape != alpha.shape or (graph := graph_of(x, alpha)) is None:
+    if x.shape != alpha.shape:
         raise UntraceableError("the compiler knows the Dirichlet density at one point")
-    valid = np.all((x >= 0) & (alpha > 0)) & (abs(np.sum(x) - 1) <= 1e-9)
-    graph.require(
-        valid,
+    outside = (x < 0) | (x > 1) | (alpha <= 0) | ((x == 0) & (alpha < 1))
+    require(
+        ~(outside | (abs(np.sum(x) - 1) > 1e-9)),
         "asked for the Dirichlet density off its simplex",
         ValueError("The input must lie in the simplex."),
     )

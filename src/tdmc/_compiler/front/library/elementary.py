@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.front.arrays import as_array, elementwise, graph_of, is_symbolic, shape_of
+from tdmc._compiler.front.arrays import as_array, elementwise, is_symbolic, require, shape_of
 from tdmc._compiler.front.buffers import truncated
-from tdmc._compiler.front.complexes import Complex, filled
+from tdmc._compiler.front.complexes import Complex, filled, is_complex
 from tdmc._compiler.front.dispatch import ROUTINES, method, routine
+from tdmc._compiler.front.indexing import get
+from tdmc._compiler.front.ufuncs import unfused
 from tdmc._compiler.graph import (
     Node,
     UntraceableError,
     Value,
     apply,
-    both,
     floating,
     integer,
     span,
@@ -31,83 +32,52 @@ def _one(value: Any) -> Value:
     return value if isinstance(value, Node | float | int) else as_array(value).item()
 
 
-def _raising(function: Callable[..., Any], name: str) -> Callable[..., Value]:
-    """Where NumPy would make nan or infinity of finite numbers, `math` raises an error."""
+def _require_in_range(name: str, inputs: Any, results: Any) -> None:
+    """Where NumPy would make nan of numbers, or infinity of finite ones, Python raises an error."""
+    made_nan = np.any(np.isnan(results)) & ~np.any(np.isnan(inputs))
+    overflowed = np.all(np.isfinite(inputs)) & ~np.all(np.isfinite(results))
+    problem = f"raised an error, by calling {name} outside its domain or range"
+    require(~(made_nan | overflowed), problem, ArithmeticError())
 
+
+def _of_floats(name: str, function: Callable[..., Any], raises: bool) -> Callable[..., Value]:
     def rule(*args: Any) -> Value:
         numbers = [floating(_one(arg)) for arg in args]
         result = function(*numbers)
-        if name in MAY_FAIL and (graph := graph_of(result)) is not None:
-            finite = reduce(both, (abs(number) < math.inf for number in numbers))
-            holds = numbers[0] >= 0 if name == "sqrt" else abs(result) < math.inf
-            graph.require(
-                where(finite, holds, True),
-                f"raised an error, by calling math.{name} outside its domain or range",
-            )
+        if raises:
+            _require_in_range(f"math.{name}", as_array(numbers), result)
         return result
 
     return rule
 
 
-MAY_FAIL = {
-    "sqrt",
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "exp2",
-    "expm1",
-    "pow",
-    "asin",
-    "acos",
-    "acosh",
-    "atanh",
-    "sinh",
-    "cosh",
-    "gamma",
-    "lgamma",
-    "fmod",
-}
-MATH: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in (
-            *(
-                "sqrt",
-                "cbrt",
-                "exp",
-                "exp2",
-                "expm1",
-                "log2",
-                "log10",
-                "log1p",
-                "sin",
-                "cos",
-                "tan",
-            ),
-            *("asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-            *(
-                "pow",
-                "fabs",
-                "fmod",
-                "copysign",
-                "degrees",
-                "radians",
-                "isnan",
-                "isinf",
-                "isfinite",
-            ),
-        )
-    },
-    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+MAY_RAISE = (
+    *("sqrt", "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "pow", "fmod", "gamma"),
+    *("sin", "cos", "tan", "asin", "acos", "sinh", "cosh", "acosh", "atanh", "lgamma"),
+)
+NEVER_RAISE = (
+    *("cbrt", "atan", "atan2", "tanh", "asinh", "fabs", "copysign", "degrees", "radians"),
+    *("isnan", "isinf", "isfinite", "hypot", "erf", "erfc"),
+)
+NOT_NUMPYS: dict[str, Callable[..., Any]] = {
     "hypot": lambda *sides: reduce(np.hypot, sides) if len(sides) > 1 else abs(sides[0]),
     "erf": partial(apply, "erf"),
     "erfc": partial(apply, "erfc"),
     "lgamma": partial(apply, "gammaln"),
     "gamma": lambda x: special().gamma(x),
 }
-ROUTINES.update({f"math.{name}": _raising(function, name) for name, function in MATH.items()})
+for _name in (*MAY_RAISE, *NEVER_RAISE):
+    _function = NOT_NUMPYS.get(_name) or getattr(np, _name)
+    ROUTINES[f"math.{_name}"] = _of_floats(_name, _function, _name in MAY_RAISE)
+_natural_log = ROUTINES["math.log"]
+
+
+@routine("math.log")
+def _log(x: Any, base: Any = None) -> Value:
+    if base is None:
+        return _natural_log(x)
+    require(base != 1, "took a logarithm to the base 1", ZeroDivisionError())
+    return _natural_log(x) / _natural_log(base)
 
 
 def _to_integer(op: str, value: Any) -> Value:
@@ -125,7 +95,7 @@ for _op, _names in {
 }.items():
     ROUTINES.update(dict.fromkeys(_names, partial(_to_integer, _op)))
 
-FACTORIALS = [float(math.factorial(n)) for n in range(171)]
+FACTORIALS = np.array([float(math.factorial(n)) for n in range(171)])
 ROUTINES.update(
     {
         "builtins.float": lambda x: floating(_one(x)),
@@ -142,8 +112,7 @@ ROUTINES.update(
                 <= np.minimum(np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol), 1e308)
             )
         ),
-        "math.factorial": lambda n: np.take(FACTORIALS, where(n < 0, len(FACTORIALS), n)),
-        "math.comb": lambda n, k: np.rint(ROUTINES["scipy.special.comb"](n, k)),
+        "math.factorial": lambda n: integer(get(FACTORIALS, where(n < 0, len(FACTORIALS), n))),
         "numpy.where": lambda condition, *sides: (
             elementwise(where, condition, *_alike(*sides)) if sides else np.nonzero(condition)
         ),
@@ -174,14 +143,23 @@ def _alike(yes: Any, no: Any) -> tuple[Any, Any]:
 
 
 @routine("builtins.complex", "numpy.complex128", of_parts=True)
-def _complex(real: Any = 0.0, imag: Any = 0.0) -> Any:
-    return Complex(*filled(real)) + 1j * imag
+def _complex(real: Any = 0.0, imag: Any = None) -> Any:
+    if imag is None:
+        return Complex(*(part * 1.0 for part in filled(real)))
+    return real + 1j * imag if is_complex([real, imag]) else Complex(real * 1.0, imag * 1.0)
+
+
+def _of_complex(name: str, z: Any) -> Any:
+    z = _complex(z)
+    result = getattr(np, name)(z)
+    _require_in_range(f"cmath.{name}", as_array(filled(z)), as_array(filled(result)))
+    return result
 
 
 for _name in "exp", "log", "sqrt", "sin", "cos":
-    routine(f"cmath.{_name}", of_parts=True)(lambda z, name=_name: getattr(np, name)(_complex(z)))
+    routine(f"cmath.{_name}", of_parts=True)(partial(_of_complex, _name))
 routine("cmath.phase", of_parts=True)(lambda z: np.angle(_complex(z)))
-ROUTINES["cmath.rect"] = lambda r, phi: Complex(r * np.cos(phi), r * np.sin(phi))
+ROUTINES["cmath.rect"] = lambda r, phi: r * _of_complex("exp", Complex(0.0, phi * 1.0))
 
 
 @routine("numpy.clip")
@@ -205,13 +183,11 @@ def _round(a: Any, decimals: int = 0) -> Any:
     a, scale = as_array(a), 10.0 ** abs(decimals)
     if a.dtype.kind != "f" and decimals >= 0:
         return +a
-    return (
-        np.rint(a / scale) * scale
-        if decimals < 0
-        else np.rint(a * scale) / scale
-        if decimals
-        else np.rint(a)
-    )
+    if decimals < 0:
+        return np.rint(a / scale) * scale
+    if decimals == 0:
+        return np.rint(a)
+    return elementwise(lambda digits: unfused(digits / scale), np.rint(a * scale))
 
 
 @routine("numpy.select")
@@ -299,28 +275,24 @@ def _comb(n: Any, k: Any) -> Any:
 
 @routine("scipy.special.spherical_jn")
 def _spherical_jn(n: Any, z: Any) -> Any:
-    value = (
-        np.sqrt(math.pi / 2 / abs(z))
-        * special().jv(n + 0.5, abs(z))
-        * np.where(z < 0, 1 - 2 * (n % 2), 1)
-    )
-    return np.where(z == 0, 1.0 * np.equal(n, 0), value)
+    value = special()._ufuncs._spherical_jn(n, np.where(z < 0, -z, z))
+    return value * np.where(z < 0, 1 - 2 * (n % 2), 1)
+
+
+@routine("scipy.special.zeta")
+def _zeta(x: Any, q: Any = None) -> Any:
+    return special()._ufuncs._riemann_zeta(x) if q is None else special()._ufuncs._zeta(x, q)
 
 
 ROUTINES.update(
     {
         "scipy.special.factorial": lambda n: np.where(n < 0, 0.0, special().gamma(n + 1.0)),
-        "scipy.special.zeta": lambda x, q=1.0: special()._ufuncs._zeta(x, q),
         "scipy.special.polygamma": lambda n, x: (
             special().psi(x)
             if n == 0
-            else (-1.0) ** (n + 1) * math.factorial(n) * ROUTINES["scipy.special.zeta"](n + 1.0, x)
+            else (-1.0) ** (n + 1) * math.factorial(n) * _zeta(n + 1.0, x)
         ),
         "scipy.special.softplus": lambda x: np.logaddexp(0.0, x),
-        "scipy.special.multigammaln": lambda a, d: (
-            d * (d - 1) / 4 * math.log(math.pi)
-            + sum(special().gammaln(a - k / 2) for k in range(d))
-        ),
         "scipy.special.assoc_laguerre": lambda x, n, k=0.0: special().eval_genlaguerre(n, k, x),
     }
 )

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.front.arrays import as_array, graph_of, shape_of
+from tdmc._compiler.front.arrays import as_array, require, shape_of
 from tdmc._compiler.front.dispatch import method, routine
 from tdmc._compiler.front.indexing import get
-from tdmc._compiler.front.library.ordering import interval, searchsorted
+from tdmc._compiler.front.library.ordering import interp, interval, searchsorted
 from tdmc._compiler.graph import Array, UntraceableError
 
 
@@ -30,15 +30,12 @@ def _pieces(knots: Array, coefficients: Array, x: Any, extrapolate: Any = True) 
     x = as_array(x)
     if extrapolate == "periodic":
         x = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
-    k = interval(knots, x)
+    k = np.clip(searchsorted(knots, x, "right") - 1, 0, coefficients.shape[1] - 1)
     terms = [get(line, k) for line in coefficients]
     distance = _beside(x - get(knots, k), terms[0])
     found = reduce(lambda total, term: total * distance + term, terms)
-    return (
-        found
-        if extrapolate
-        else np.where(_beside((x < knots[0]) | (x > knots[-1]), found), math.nan, found)
-    )
+    defined = ~np.isnan(x) if extrapolate else (x >= knots[0]) & (x <= knots[-1])
+    return np.where(_beside(defined, found), found, math.nan)
 
 
 @method("scipy.interpolate.PPoly")
@@ -53,40 +50,27 @@ def _ppoly(_: Any, spline: Any, name: str, x: Any, nu: int = 0, extrapolate: Any
     )
 
 
-def _from_derivatives(
-    evaluate: Any, knots: Array, degree: int, x: Any, nu: int, extrapolate: Any
-) -> Any:
-    knots = np.unique(knots)
-    orders = range(max(degree - nu, 0), -1, -1)
-    return _pieces(
-        knots,
-        np.array([evaluate(knots[:-1], m + nu) / math.factorial(m) for m in orders]),
-        x,
-        extrapolate,
-    )
-
-
 @method("scipy.interpolate.BSpline")
 def _bspline(_: Any, spline: Any, name: str, x: Any, nu: int = 0, extrapolate: Any = None) -> Any:
-    if name != "__call__" or spline.axis:
+    if name != "__call__" or spline.axis or not np.isfinite(spline.c).all():
         raise _unknown(spline)
-    knots = spline.t[spline.k : len(spline.t) - spline.k]
-    return _from_derivatives(
-        spline, knots, spline.k, x, nu, spline.extrapolate if extrapolate is None else extrapolate
-    )
+    # The last knot begins a piece too, since a spline may jump there.
+    knots = np.unique(spline.t[spline.k : len(spline.t) - spline.k])
+    orders = range(max(spline.k - nu, 0), -1, -1)
+    taylor = np.array([spline(knots, m + nu, True) / math.factorial(m) for m in orders])
+    return _pieces(knots, taylor, x, spline.extrapolate if extrapolate is None else extrapolate)
+
+
+def _require_inside(inside: Any) -> None:
+    error = ValueError("A value is out of the interpolation range.")
+    require(inside, "interpolated outside the range of its table", error)
 
 
 def _beyond(x: Any, low: float, high: float, found: Any, fill: Any) -> Any:
     """Outside the range: `fill`, which may be a pair, or if that is None an error."""
     below, above = x < low, x > high
     if fill is None:
-        if (graph := graph_of(x)) is not None:
-            problem = "interpolated outside the range of its table"
-            graph.require(
-                ~np.any(below | above),
-                problem,
-                ValueError("A value is out of the interpolation range."),
-            )
+        _require_inside(~(below | above))
         return found
     first, last = fill if isinstance(fill, tuple) else (fill, fill)
     return np.where(_beside(below, found), first, np.where(_beside(above, found), last, found))
@@ -98,7 +82,8 @@ def _splev(x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
 
     spline, x = tck if isinstance(tck, BSpline) else BSpline(*tck), as_array(x)
     low, high = spline.t[spline.k], spline.t[-spline.k - 1]
-    found = _bspline(None, spline, "__call__", np.clip(x, low, high) if ext == 3 else x, der)
+    held = ext == 3 and der == 0  # FITPACK extrapolates a derivative all the same
+    found = _bspline(None, spline, "__call__", np.clip(x, low, high) if held else x, der)
     return _beyond(x, low, high, found, 0.0 if ext == 1 else None) if ext in (1, 2) else found
 
 
@@ -115,7 +100,12 @@ def _interp1d(_: Any, table: Any, name: str, x: Any) -> Any:
     values = np.moveaxis(table.y, table.axis, 0)
     if name != "__call__" or (values.ndim > 1 and table.axis and shape_of(x)):
         raise _unknown(table)
-    if kind == "linear":
+    extrapolates = isinstance(table.fill_value, str)
+    if kind == "linear" and values.ndim == 1 and not extrapolates:
+        found = interp(x, knots, values)
+    elif kind in ("linear", "spline") and not np.isfinite([*knots, *values.flat]).all():
+        raise _unknown(table, "nan or infinity in the table")
+    elif kind == "linear":
         slopes = np.diff(values, axis=0) / _beside(np.diff(knots), values)
         found = _pieces(knots, np.array([slopes, values[:-1]]), x)
     elif kind == "spline":
@@ -126,7 +116,7 @@ def _interp1d(_: Any, table: Any, name: str, x: Any) -> Any:
             values * 1.0,
             searchsorted(edges, x, "right" if kind in ("previous", "nearest-up") else "left"),
         )
-    if isinstance(table.fill_value, str):  # "extrapolate"
+    if extrapolates:
         ends = {"previous": (knots[0], math.inf), "next": (-math.inf, knots[-1])}
         return _beyond(x, *ends[kind], found, math.nan) if kind in ends else found
     return _beyond(x, knots[0], knots[-1], found, None if table.bounds_error else table.fill_value)
@@ -156,15 +146,15 @@ def _regular_grid(_: Any, table: Any, name: str, xi: Any, method: str | None = N
         if method == "nearest":
             return blend((*corner, k + (share > 0.5)))
         low, high = blend((*corner, k)), blend((*corner, k + 1))
-        return low + _beside(share, low) * (high - low)
+        return _beside(1 - share, low) * low + _beside(share, low) * high
 
     found = blend(())
     for axis, z in zip(table.grid, point, strict=True):
-        if table.bounds_error or table.fill_value is not None:
-            found = _beyond(
-                z, axis[0], axis[-1], found, None if table.bounds_error else table.fill_value
-            )
-    return found
+        if table.bounds_error:
+            _require_inside((z >= axis[0]) & (z <= axis[-1]))
+        elif table.fill_value is not None:
+            found = _beyond(z, axis[0], axis[-1], found, table.fill_value)
+    return np.where(_beside(np.any(np.isnan(as_array(point)), axis=0), found), math.nan, found)
 
 
 @routine("scipy.interpolate.interpn")

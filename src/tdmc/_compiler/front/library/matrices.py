@@ -1,20 +1,19 @@
 """Small linear algebra: elimination, Cholesky's factor, Jacobi's rotations and the exponential."""
 
 import itertools
+import math
 from collections.abc import Callable
-from functools import reduce, wraps
+from functools import partial, reduce, wraps
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdmc._compiler import flat
-from tdmc._compiler.front.arrays import as_array, graph_of
-from tdmc._compiler.front.dispatch import ROUTINES, routine
+from tdmc._compiler.front.arrays import as_array, require
+from tdmc._compiler.front.dispatch import ROUTINES, method, routine
 from tdmc._compiler.front.indexing import get
-from tdmc._compiler.graph import UntraceableError, Value
+from tdmc._compiler.graph import UntraceableError, Value, apply
 
-LARGEST_BY_MINORS, LARGEST_BY_ROTATIONS = 5, 6
-SQUARINGS = 24
+LARGEST_BY_ROTATIONS = 6
 
 
 class Slogdet(NamedTuple):
@@ -31,7 +30,7 @@ def _each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
     """NumPy takes a stack of matrices too."""
 
     @wraps(function)
-    def on_stack(a: Any, *args: Any, check_finite: bool = True, **options: Any) -> Any:
+    def on_stack(a: Any, *args: Any, **options: Any) -> Any:
         a = as_array(a).astype(float)
         if a.ndim < 2 or a.shape[-1] != a.shape[-2]:
             raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
@@ -47,26 +46,39 @@ def _each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
     return on_stack
 
 
+def of_finite(function: Callable[..., Any]) -> Callable[..., Any]:
+    """SciPy refuses nan and infinity, where NumPy passes them on."""
+
+    def checked(*args: Any, check_finite: bool = True, **options: Any) -> Any:
+        error = ValueError("array must not contain infs or NaNs")
+        for array in (arg for arg in args if check_finite and np.ndim(arg)):
+            require(np.isfinite(as_array(array)), "gave SciPy nan or infinity", error)
+        return function(*args, **options)
+
+    return checked
+
+
 def _require(holds: Value, problem: str) -> None:
-    error = np.linalg.LinAlgError(f"Matrix is {problem}")
-    if (graph := graph_of(holds)) is not None:
-        graph.require(holds, f"met a matrix that is {problem}", error)
-    elif not holds:
-        raise error
+    require(holds, f"met a matrix that is {problem}", np.linalg.LinAlgError(f"Matrix is {problem}"))
+
+
+def _clear_column(matrix: Any) -> tuple[Any, Value, Any]:
+    """A step of Gauss's method: the pivot's row, the sign of its swap, and what is left."""
+    chosen = (np.arange(len(matrix)) == np.argmax(np.abs(matrix[:, 0])))[:, None]
+    pivot = np.sum(np.where(chosen, matrix, 0.0), axis=0)
+    rest = np.where(chosen[1:], matrix[0], matrix[1:])
+    factors = rest[:, 0] / np.where(pivot[0] == 0, 1.0, pivot[0])
+    return pivot, np.where(chosen[0, 0], 1.0, -1.0), rest[:, 1:] - np.outer(factors, pivot[1:])
 
 
 def _eliminate(matrix: Any) -> tuple[list[Any], Value]:
-    """Gauss's method, with pivots: each row from its diagonal on, and the sign of the swaps."""
+    """Each row of the upper triangle from its diagonal on, and the sign of the swaps."""
     rows = []
     sign: Value = 1.0
     while len(matrix) > 1:
-        chosen = (np.arange(len(matrix)) == np.argmax(np.abs(matrix[:, 0])))[:, None]
-        rows.append(pivot := np.sum(np.where(chosen, matrix, 0.0), axis=0))
-        rest = np.where(chosen[1:], matrix[0], matrix[1:])
-        sign = np.where(chosen[0, 0], sign, -sign)
-        matrix = rest[:, 1:] - np.outer(
-            rest[:, 0] / np.where(pivot[0] == 0, 1.0, pivot[0]), pivot[1:]
-        )
+        row, swap, matrix = _clear_column(matrix)
+        rows.append(row)
+        sign = sign * swap
     return [*rows, matrix[0]], sign
 
 
@@ -91,10 +103,15 @@ def solve(a: Any, b: Any) -> Any:
 
 
 @routine("scipy.linalg.solve")
-def _scipy_solve(
-    a: Any, b: Any, *, assume_a: Any = None, lower: bool = False, check_finite: bool = True
-) -> Any:
-    return solve(a if assume_a in (None, "gen", "general") else _symmetric(as_array(a), lower), b)
+@of_finite
+def _scipy_solve(a: Any, b: Any, *, assume_a: Any = None, lower: bool = False) -> Any:
+    if assume_a in (None, "gen", "general"):
+        return solve(a, b)
+    if assume_a in ("sym", "symmetric"):
+        return solve(_symmetric(as_array(a), lower), b)
+    if assume_a in ("pos", "positive definite"):
+        return _with_factor(cholesky(a, upper=not lower), b, lower)
+    raise UntraceableError(f"the compiler does not know solve for a matrix that is {assume_a}")
 
 
 def _symmetric(a: Any, lower: bool) -> Any:
@@ -102,16 +119,13 @@ def _symmetric(a: Any, lower: bool) -> Any:
     return np.where(half if lower else half.T, a, a.T)
 
 
-@routine("numpy.linalg.inv", "scipy.linalg.inv")
+@routine("numpy.linalg.inv")
 @_each_matrix
 def _inv(a: Any) -> Any:
     return solve(a, np.eye(len(a)))
 
 
-@routine("scipy.linalg.solve_triangular")
-def solve_triangular(
-    a: Any, b: Any, trans: Any = 0, lower: bool = False, *, check_finite: bool = True
-) -> Any:
+def solve_triangular(a: Any, b: Any, trans: Any = 0, lower: bool = False) -> Any:
     a, b = as_array(a), as_array(b)
     a, lower = (a, lower) if trans in (0, "N") else (a.T, not lower)
     step = -1 if lower else 1
@@ -119,21 +133,20 @@ def solve_triangular(
     return _substitute([row[k:] for k, row in enumerate(whole)])[::step].reshape(b.shape).copy()
 
 
-@routine("numpy.linalg.det", "scipy.linalg.det")
+@routine("numpy.linalg.det")
 @_each_matrix
 def _det(a: Any) -> Value:
-    if len(a) > LARGEST_BY_MINORS:
-        rows, sign = _eliminate(a)
-        return sign * np.prod(as_array([row[0] for row in rows]))
-    minors: dict[tuple[int, ...], Value] = {(): 1.0}  # no division, so its slope is right at 0 too
-    for row in range(len(a)):
-        for columns in itertools.combinations(range(len(a)), row + 1):
-            terms = [
-                (-1) ** (row + k) * a[row, column] * minors[columns[:k] + columns[k + 1 :]]
-                for k, column in enumerate(columns)
-            ]
-            minors[columns] = flat.total(terms)
-    return minors[tuple(range(len(a)))]
+    """Its slopes are right at a singular matrix too."""
+    if len(a) == 1:
+        return a[0, 0]
+    if len(a) == 2:
+        return apply("minor", *np.ravel(a))
+    if len(a) == 3:  # no division and no choice
+        return a[0] @ as_array([_det(a[1:, columns]) for columns in ([1, 2], [2, 0], [0, 1])])
+    empty = np.all(a[:, 0] == 0)  # then the last column goes first, to give a pivot
+    swapped = a[:, [-1, *range(1, len(a) - 1), 0]]
+    row, sign, rest = _clear_column(np.where(empty, swapped, a))
+    return np.where(empty, -sign, sign) * row[0] * _det(rest)
 
 
 @routine("numpy.linalg.slogdet")
@@ -156,19 +169,8 @@ def cholesky(a: Any, *, upper: bool = False) -> Any:
     return np.stack(columns, axis=int(not upper))
 
 
-@routine("scipy.linalg.cholesky")
-def _scipy_cholesky(a: Any, lower: bool = False, *, check_finite: bool = True) -> Any:
-    return cholesky(a, upper=not lower)
-
-
-@routine("scipy.linalg.cho_factor")
-def _cho_factor(a: Any, lower: bool = False, *, check_finite: bool = True) -> Any:
-    return cholesky(a, upper=not lower), lower
-
-
-@routine("scipy.linalg.cho_solve")
-def _cho_solve(factor: Any, b: Any, *, check_finite: bool = True) -> Any:
-    triangle = as_array(factor[0]) if factor[1] else as_array(factor[0]).T
+def _with_factor(factor: Any, b: Any, lower: bool) -> Any:
+    triangle = as_array(factor) if lower else as_array(factor).T
     return solve_triangular(triangle, solve_triangular(triangle, b, lower=True), "T", lower=True)
 
 
@@ -197,9 +199,21 @@ def _eigh(a: Any, UPLO: str = "L") -> Eigh:
     return Eigh(np.sort(values), get(as_array(vectors), (slice(None), np.argsort(values))))
 
 
-for _package in "numpy", "scipy":
-    ROUTINES[f"{_package}.linalg.eigh"] = lambda a, *, UPLO="L": _eigh(a, UPLO)
-    ROUTINES[f"{_package}.linalg.eigvalsh"] = lambda a, *, UPLO="L": _eigh(a, UPLO)[0]
+ROUTINES["numpy.linalg.eigh"] = _eigh
+ROUTINES["numpy.linalg.eigvalsh"] = lambda a, UPLO="L": _eigh(a, UPLO)[0]
+IN_SCIPY: dict[str, Callable[..., Any]] = {
+    "inv": _inv,
+    "det": _det,
+    "solve_triangular": solve_triangular,
+    "cholesky": lambda a, lower=False: cholesky(a, upper=not lower),
+    "cho_factor": lambda a, lower=False: (cholesky(a, upper=not lower), lower),
+    "eigh": lambda a: _eigh(a),
+    "eigvalsh": lambda a: _eigh(a)[0],
+}
+ROUTINES.update({f"scipy.linalg.{name}": of_finite(f) for name, f in IN_SCIPY.items()})
+ROUTINES["scipy.linalg.cho_solve"] = lambda factor, b, **check: of_finite(_with_factor)(
+    factor[0], b, factor[1], **check
+)
 
 
 @routine("numpy.linalg.matrix_power")
@@ -210,14 +224,27 @@ def _matrix_power(a: Any, n: int) -> Any:
     return reduce(np.matmul, [m for k, m in enumerate(squares) if n >> k & 1] or [np.eye(len(a))])
 
 
-@routine("scipy.linalg.expm")
-@_each_matrix
-def _expm(a: Any) -> Any:
-    """Taylor's series of a small multiple, squared back. The 1 is kept apart, or it would swamp."""
-    halvings = np.maximum(np.ceil(np.log2(np.max(np.sum(np.abs(a), axis=1)) + 1e-300)) + 2, 0.0)
-    _require(halvings <= SQUARINGS, "too large to take its exponential")
+@method("scipy.linalg.expm")
+def _expm(interpreter: Any, _: Any, name: str, a: Any) -> Any:
+    return _each_matrix(partial(interpreter.through, _exponential))(a)
+
+
+def _exponential(a: Any) -> Any:
+    """Taylor's series of a small multiple, squared back. It is traced, so the loop stays one.
+
+    Each 1 on the diagonal is kept apart, or it would swamp a slow rate beside fast ones. It is
+    added in once that entry has fallen to a half, so that what decays keeps its digits too.
+    """
+    size = np.max(np.sum(np.abs(a), axis=1))
+    halvings = int(np.maximum(np.log2(size) + 3, 0)) if size < math.inf else 0
     small = a * np.exp2(-halvings)
-    excess = reduce(lambda rest, k: (small + small @ rest) / k, range(11, 0, -1), small / 12)
-    for k in range(SQUARINGS):
-        excess = np.where(k < halvings, 2 * excess + excess @ excess, excess)
-    return np.eye(len(a)) + excess
+    rest = small / 12
+    for k in range(11, 0, -1):
+        rest = (small + small @ rest) / k
+    ones = np.ones(len(a), int)
+    for _ in range(halvings):
+        rest = rest @ rest + rest * np.add.outer(ones, ones)
+        fallen = np.where(np.diag(rest) < -0.5, ones, 0)
+        rest = rest + np.diag(fallen)
+        ones = ones - fallen
+    return rest + np.diag(ones)

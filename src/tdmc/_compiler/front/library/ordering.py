@@ -15,9 +15,11 @@ from tdmc._compiler.front.arrays import (
     flat_of,
     graph_of,
     is_symbolic,
+    require,
     shape_of,
 )
 from tdmc._compiler.front.dispatch import ROUTINES, routine
+from tdmc._compiler.front.ufuncs import unfused
 from tdmc._compiler.graph import Array, UntraceableError, Value, apply, integer, where
 
 
@@ -83,31 +85,47 @@ ROUTINES["numpy.partition"] = lambda a, kth, axis=-1: _sort(a, axis)
 ROUTINES["numpy.argpartition"] = lambda a, kth, axis=-1: _argsort(a, axis)
 
 
+def _sorted_first(a: Any, axis: int | None) -> Any:
+    return _sort(a, None) if axis is None else np.moveaxis(_sort(a, axis), axis, 0)
+
+
 @routine("numpy.quantile")
 def _quantile(a: Any, q: Any, axis: int | None = None) -> Any:
-    lines = _sort(a, None) if axis is None else np.moveaxis(_sort(a, axis), axis, 0)
-    place = as_array(q) * (len(lines) - 1)
-    low, high = (
-        indexing.get(
-            lines, np.asarray(f(place)).astype(int)[()] if not is_symbolic(place) else f(place)
-        )
-        for f in (np.floor, np.ceil)
-    )
-    share = np.reshape(place % 1, shape_of(place) + (1,) * (lines.ndim - 1))
-    return np.where(
-        np.isnan(lines[-1]),
-        math.nan,
-        np.where(low == high, low * 1.0, (1 - share) * low + share * high),
-    )
+    lines, q = _sorted_first(a, axis), as_array(q)
+    error = ValueError("Quantiles must be in the range [0, 1]")
+    require((q >= 0) & (q <= 1), "asked for a quantile outside 0 to 1", error)
+    place = q * (len(lines) - 1)
+    below = np.floor(place).astype(int)
+    low = indexing.get(lines, below)
+    high = indexing.get(lines, np.minimum(below + 1, len(lines) - 1))
+    share = np.reshape(place - below, shape_of(place) + (1,) * (lines.ndim - 1))
+    found = np.where(share < 0.5, low + (high - low) * share, high - (high - low) * (1 - share))
+    return np.where(np.isnan(lines[-1]), math.nan, found)
+
+
+@routine("numpy.median")
+def _median(a: Any, axis: int | None = None) -> Any:
+    lines = _sorted_first(a, axis)
+    middle = np.mean(lines[(len(lines) - 1) // 2 : len(lines) // 2 + 1], axis=0)
+    return np.where(np.isnan(lines[-1]), math.nan, middle)
 
 
 ROUTINES["numpy.percentile"] = lambda a, q, axis=None: _quantile(a, np.divide(q, 100), axis)
-ROUTINES["numpy.median"] = lambda a, axis=None: _quantile(a, 0.5, axis)
+
+
+def _goes_before(side: str, may_be_nan: bool, point: Any, knot: Any) -> Any:
+    """In NumPy's order, in which nan is last."""
+    if side == "left":
+        return (point <= knot) | np.isnan(knot) if may_be_nan else point <= knot
+    return ~(point >= knot) & ~np.isnan(point) if may_be_nan else point < knot
 
 
 @routine("numpy.searchsorted")
 def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
-    a, before = indexing.known(as_array(a)), np.less_equal if side == "left" else np.less
+    a = indexing.known(as_array(a))
+    if not is_symbolic(a) and not np.all(a[:-1] <= a[1:]):
+        raise UntraceableError("it searches a table that is not sorted", "Sort the table")
+    before = partial(_goes_before, side, is_symbolic(a))
     count, graph = len(a), graph_of(a, as_array(v))
     assert graph is not None or not is_symbolic([a, v])
     if count <= flat.FEW or graph is None:
@@ -136,10 +154,8 @@ def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
 
 @routine("numpy.digitize")
 def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
-    if is_symbolic(bins) or (np.diff(bins) < 0).any():
-        raise UntraceableError(
-            "np.digitize's bins fall, or depend on the state", "Use np.searchsorted"
-        )
+    if is_symbolic(bins):
+        raise UntraceableError("np.digitize's bins depend on the state", "Use np.searchsorted")
     return searchsorted(bins, x, "left" if right else "right")
 
 
@@ -174,10 +190,22 @@ def interp(
     slopes = np.diff(fp) / np.diff(xp) if len(xp) > 1 else np.zeros(1)
     slope, knot, height = (flat.loader(flat_of(a), graph) for a in (slopes, xp, fp))
     first, last, final, pieces = xp[0], xp[-1], fp[-1], len(slopes)
+    all_finite = not is_symbolic([xp, fp]) and np.isfinite([*xp, *fp, *slopes]).all()
+
+    def beside_infinity(point: Value, k: Value) -> Value:
+        """What NumPy tries, in turn, where the line from the left knot gives nan."""
+        from_right = height(k + 1) + slope(k) * (point - knot(k + 1))
+        level = np.isnan(from_right) & (height(k) == height(k + 1)) & (point == point)
+        return where((point == knot(k)) | level, height(k), from_right)
 
     def rule(point: Value, passed: Value) -> Value:
         k = integer(apply("minimum", apply("maximum", passed - 1, 0), pieces - 1), (0, pieces - 1))
-        inside = where(point >= last, final, height(k) + slope(k) * (point - knot(k)))
+        inside = unfused(height(k) + slope(k) * (point - knot(k)))
+        if len(xp) == 1:
+            inside = final
+        elif not all_finite:
+            inside = where(np.isnan(inside), beside_infinity(point, k), inside)
+        inside = where(point >= last, final, inside)
         return where(point < first, below, where(point > last, above, inside))
 
     return elementwise(rule, x, searchsorted(xp, x, "right"))

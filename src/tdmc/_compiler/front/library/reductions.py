@@ -18,6 +18,7 @@ from tdmc._compiler.front.arrays import (
     graph_of,
     is_symbolic,
     kind_for,
+    require,
     shape_of,
 )
 from tdmc._compiler.front.buffers import converted
@@ -64,12 +65,9 @@ def reduce(
     axes = _axes(array, axis)
     empty = ufunc.identity if initial is None else initial
     if where is not True:
-        if empty is None and graph is not None:  # only a selection comes here
-            graph.require(
-                np.all(_count(array, axes, False, where) > 0),
-                f"took the {name} of nothing",
-                ValueError(f"zero-size array to reduction operation {name}"),
-            )
+        if empty is None:  # only a selection comes here
+            error = ValueError(f"zero-size array to reduction operation {name}")
+            require(_count(array, axes, False, where) > 0, f"took the {name} of nothing", error)
         array = np.where(where, array, flat.IDENTITIES.get(name) if empty is None else empty)
     shape = shape_of(array)
     kept = tuple(1 if k in axes else n for k, n in enumerate(shape) if keepdims or k not in axes)
@@ -161,8 +159,18 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
         return _mean(a, axis)
     a, weights = as_array(a), as_array(weights)
     if weights.shape != a.shape:
-        return np.dot(np.moveaxis(a, axis, -1), weights) / np.sum(weights)
-    return np.sum(a * weights, axis=axis) / np.sum(weights, axis=axis)
+        a = np.moveaxis(a, axis, -1)
+        axis = -1
+    total = np.sum(weights, axis=axis)
+    require(total != 0, "took an average with weights that sum to zero", ZeroDivisionError())
+    return np.sum(a * weights, axis=axis) / total
+
+
+@routine("numpy.nanvar")
+def _nanvar(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
+    present = ~np.isnan(as_array(a))
+    found = _var(a, axis, ddof=ddof, keepdims=keepdims, where=present)
+    return np.where(_count(a, axis, keepdims, present) > ddof, found, math.nan)
 
 
 def _without_nan(name: str) -> Callable[..., Any]:
@@ -178,9 +186,8 @@ ROUTINES["numpy.ptp"] = lambda a, *args, **options: (
 ROUTINES["numpy.count_nonzero"] = lambda a, *args, **options: np.sum(
     as_array(a) != 0, *args, **options
 )
-ROUTINES.update(
-    {f"numpy.nan{n}": _without_nan(f"numpy.{n}") for n in ("sum", "prod", "mean", "var", "std")}
-)
+ROUTINES["numpy.nanstd"] = lambda *args, **options: np.sqrt(_nanvar(*args, **options))
+ROUTINES.update({f"numpy.nan{n}": _without_nan(f"numpy.{n}") for n in ("sum", "prod", "mean")})
 
 
 @routine("ufunc.accumulate")
@@ -304,22 +311,35 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     return np.sum(widths * (y[..., 1:] + y[..., :-1]) / 2.0, axis=-1)
 
 
-@routine("scipy.special.logsumexp")
-def logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
-    a = as_array(a) if b is None else np.where(np.not_equal(b, 0), a, -math.inf)
+def _finite_peak(a: Any, axis: Any) -> Any:
     peak = np.max(a, axis, keepdims=True)
-    peak = np.where(np.isfinite(peak), peak, 0.0)
-    terms = np.exp(a - peak) if b is None else as_array(b) * np.exp(a - peak)
-    found = np.log(np.sum(terms, axis, keepdims=True)) + peak
+    return np.where(np.isfinite(peak), peak, 0.0)
+
+
+@routine("scipy.special.logsumexp")
+def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
+    a = as_array(a) if b is None else np.where(np.not_equal(b, 0), a, -math.inf)
+    peak = _finite_peak(a, axis)
+    terms = np.exp(a - peak)
+    if b is None:  # the 1 of the largest term is kept apart, or it would swamp the others
+        ones = 1.0 * (a == peak)
+        others = np.sum(terms - ones, axis, keepdims=True)
+        found = np.log1p(others + (np.sum(ones, axis, keepdims=True) - 1)) + peak
+    else:
+        found = np.log(np.sum(as_array(b) * terms, axis, keepdims=True)) + peak
     return found if keepdims else np.squeeze(found, _axes(a, axis))
 
 
-ROUTINES["scipy.special.log_softmax"] = lambda x, axis=None: (
-    as_array(x) - logsumexp(x, axis, keepdims=True)
-)
-ROUTINES["scipy.special.softmax"] = lambda x, axis=None: np.exp(
-    ROUTINES["scipy.special.log_softmax"](x, axis)
-)
+@routine("scipy.special.softmax")
+def _softmax(x: Any, axis: Any = None) -> Any:
+    terms = np.exp(as_array(x) - np.max(as_array(x), axis, keepdims=True))
+    return terms / np.sum(terms, axis, keepdims=True)
+
+
+@routine("scipy.special.log_softmax")
+def _log_softmax(x: Any, axis: Any = None) -> Any:
+    shifted = as_array(x) - _finite_peak(as_array(x), axis)
+    return shifted - np.log(np.sum(np.exp(shifted), axis, keepdims=True))
 
 
 @method("numpy.apply_along_axis")

@@ -17,6 +17,7 @@ from tdmc._compiler.front.arrays import (
     graph_of,
     is_symbolic,
     kind_for,
+    require,
     shape_of,
     zero_dimensional,
 )
@@ -259,6 +260,7 @@ def take_along_axis(array: Any, indices: Any, axis: int = -1) -> Any:
 
 @routine("numpy.choose")
 def _choose(index: Any, choices: Any) -> Any:
+    require(as_array(index) >= 0, "made a negative choice", IndexError())
     index, *options = np.broadcast_arrays(index, *choices) if shape_of(index) else (index, *choices)
     places = np.indices(shape_of(index), sparse=True)
     options = list(
@@ -287,6 +289,7 @@ def _delete(array: Any, obj: Any, axis: int | None = None) -> Any:
 
 @routine("numpy.unravel_index")
 def _unravel_index(index: Any, shape: Any) -> Any:
+    require(as_array(index) >= 0, "unravelled a negative index", IndexError())
     index = indexing.get(np.arange(np.prod(shape)), index)
     return tuple(index // int(np.prod(shape[k + 1 :])) % length for k, length in enumerate(shape))
 
@@ -316,7 +319,8 @@ def _copyto(target: Traced, values: Any, *, where: Any = True) -> None:
 
 @routine("numpy.linspace")
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
-    points = np.multiply.outer(np.arange(int(num)), (stop - start) / (num - endpoint)) + start
-    if endpoint:
+    step = (stop - start) / max(num - endpoint, 1)
+    points = np.multiply.outer(np.arange(int(num)), step) + start
+    if endpoint and num > 1:
         points[-1] = stop
     return points
