@@ -78,13 +78,9 @@ def laplacian(result, x):
     return flat.join([slopes, flat.line([total])])
 
 
-def run_compiled(function, states, derive=None, *, exact=False):
-    """`function` of each state, or `derive(result, inputs)` of it, through the whole compiler.
-
-    Where NumPy should have raised an exception, all of a state's results are nan.
-    """
-    states = np.asarray(states, dtype=float)
-    graph, shape, size = Graph(), states.shape[1:], states[0].size
+def record(function, shape, *, exact=False):
+    """The graph of `function` of one state: its inputs, its result, and where it raises nothing."""
+    graph = Graph()
     x = arguments(graph, leaves(graph, row_input, 0, shape), "x")
     result = trace(
         Stream(graph, ()),
@@ -93,11 +89,28 @@ def run_compiled(function, states, derive=None, *, exact=False):
     )
     valid = reduce(both, (requirement.holds for requirement in graph.requirements), True)
     keep_ties([*pieces(result), valid], x, everywhere=exact)
+    return graph, x, result, valid
+
+
+def run_recorded(graph, result, valid, states):
+    """Whether each state is valid, and its results in a line."""
+    found = _run(graph, [valid, *pieces(result, graph)], states.reshape(len(states), -1))
+    return found[:, 0] == 1, found[:, 1:]
+
+
+def run_compiled(function, states, derive=None, *, exact=False):
+    """`function` of each state, or `derive(result, inputs)` of it, through the whole compiler.
+
+    Where NumPy should have raised an exception, all of a state's results are nan.
+    """
+    states = np.asarray(states, dtype=float)
+    shape, size = states.shape[1:], states[0].size
+    graph, x, result, valid = record(function, shape, exact=exact)
     if derive is not None:
         found = derive(result, x)
         result = from_flat(graph, found, shape if found.size == size else (found.size,))
-    found = _run(graph, [valid, *pieces(result, graph)], states.reshape(len(states), size))
-    return np.where(found[:, :1] == 1, found[:, 1:], np.nan).reshape(len(states), *np.shape(result))
+    holds, found = run_recorded(graph, result, valid, states)
+    return np.where(holds[:, None], found, np.nan).reshape(len(states), *np.shape(result))
 
 
 def _run(graph, outputs, inputs):
