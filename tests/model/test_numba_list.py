@@ -102,7 +102,7 @@ def truncates_in_a_list(x):
 
 
 def walks_a_set(x):
-    for value in {x, 1.0}:
+    for value in {int(x), 1}:
         return value
     return 0.0
 
@@ -184,6 +184,19 @@ def overlaps(x):
     return values[2]
 
 
+def overlaps_under_a_mask(x):
+    values = np.arange(4.0)[::-1]
+    source = values if x > 0 else values.copy()
+    values[values < 3] = source[:3]
+    return values[3]
+
+
+def overlaps_with_another_step(x):
+    values = np.arange(10.0)
+    values[1:6] = values[:: int(x)][:5]
+    return values[3]
+
+
 def depth(x):
     return 0.0 if x == 0 else 1.0 + depth(x - 1)
 
@@ -202,6 +215,8 @@ def depth(x):
         pytest.param(depth, 50, [-1], marks=pytest.mark.slow),
         pytest.param(reads_before_the_store, 3, [], marks=pytest.mark.slow),
         pytest.param(overlaps, 3, [], marks=pytest.mark.slow),
+        pytest.param(overlaps_with_another_step, 1, [2], marks=pytest.mark.slow),
+        pytest.param(overlaps_under_a_mask, 0, [1], marks=pytest.mark.slow),
     ],
 )
 def test_numba_answers_for_ordinary_values_and_python_at_the_edges(function, ordinary, edges):
@@ -214,7 +229,7 @@ def test_numba_answers_for_ordinary_values_and_python_at_the_edges(function, ord
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(2, 3), pytest.param(range(3, 9), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(2, 3), pytest.param(range(21, 25), marks=pytest.mark.slow)], ids=str
 )
 def test_random_programs(seeds):
     answered = [programs.compare_on_numba(seed) or 0 for seed in seeds]

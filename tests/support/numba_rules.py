@@ -243,7 +243,9 @@ def same(found, expected):
         return same(list(found.items()), list(expected.items()))
     if isinstance(expected, tuple | list):
         return len(found) == len(expected) and all(map(same, found, expected))
-    if isinstance(expected, set | str | None):
+    if isinstance(expected, set):
+        return same(sorted(found), sorted(expected))
+    if isinstance(expected, str | None):
         return found == expected
     found, expected = np.asarray(found), np.asarray(expected)
     if found.shape != expected.shape or (found.ndim and found.dtype != expected.dtype):
@@ -252,8 +254,8 @@ def same(found, expected):
         return np.array_equal(found, expected)
     if expected.dtype.kind == "O":
         expected = expected.astype(float)
-    scale = np.abs(expected[np.isfinite(expected)].astype(complex)).max(initial=0)
     with np.errstate(all="ignore"):
+        scale = np.abs(expected[np.isfinite(expected)].astype(complex)).max(initial=0)
         return np.allclose(found, expected, 1e-11, 1e-14 * min(scale, 100), equal_nan=True)
 
 

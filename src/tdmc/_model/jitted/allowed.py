@@ -17,10 +17,13 @@ from tdmc._model.jitted.guards import (
     LARGEST,
     all_between,
     all_finite,
+    can_assign,
     convertible,
     has_no_nan,
+    is_key,
     is_ordered,
     is_rising,
+    is_shape,
     selects,
 )
 from tdmc._model.jitted.kinds import (
@@ -224,7 +227,7 @@ def _indexing() -> None:
         ARRAY,
         basic,
         values,
-        only_if=lambda a, i, values: convertible(a, values),
+        only_if=lambda a, i, values: can_assign(a, i, values),
         instead=guards.store,
         stores=True,
     )
@@ -233,7 +236,7 @@ def _indexing() -> None:
         ARRAY,
         fancy,
         SCALAR + REALS,
-        only_if=lambda a, i, values: selects(a.shape, i) and convertible(a, values),
+        only_if=guards.can_scatter,
         instead=guards.store,
         stores=True,
     )
@@ -262,7 +265,7 @@ def _containers() -> None:
     allow([range, numba.prange], WHOLE, WHOLE, only_if=guards.is_span)
     allow([range, numba.prange], WHOLE, WHOLE, INT, only_if=guards.is_span)
     allow(enumerate, ITERABLE, quick=True)
-    allow(enumerate, ITERABLE, named={"start": INT}, only_if=lambda a, k: abs(float(k)) < LARGEST)
+    allow(enumerate, ITERABLE, INT, only_if=lambda a, k: abs(float(k)) < LARGEST)
     allow(zip, ITERABLE, ITERABLE, quick=True)
     allow(zip, ITERABLE, ITERABLE, ITERABLE, quick=True)
     allow(op.getitem, LIST + TUPLE, WHOLE, only_if=guards.is_place, quick=True)
@@ -285,7 +288,7 @@ def _containers() -> None:
     allow(
         sum, ("list of ints", "int vector", "tuple of ints", "range"), only_if=guards.has_small_sum
     )
-    allow(sorted, (*numbers, "set"), only_if=has_no_nan)
+    allow(sorted, (*numbers, "set"), types_are=guards.can_walk, only_if=has_no_nan)
     allow(sorted, numbers, named={"reverse": BOOL}, only_if=has_no_nan)
     allow(list, (*numbers, "list", "range", "dict", "iterator"))
 
@@ -305,14 +308,16 @@ def _containers() -> None:
     allow(".pop()", LIST, INT, only_if=guards.is_place)
     allow(".clear() .copy() .reverse()", LIST)
     allow(".sort()", NUMBER_LIST, only_if=has_no_nan)
-    allow_search = partial(allow, types_are=can_hold, only_if=lambda items, key: key == key)
-    allow_search(".index() .count() .remove()", NUMBER_LIST, NUMBER)
+    searches = ".index() .count() .remove()"
+    allow(searches, NUMBER_LIST, NUMBER, types_are=can_hold, only_if=lambda _, item: item == item)
+
+    allow_keyed = partial(allow, types_are=can_hold, only_if=lambda _, key: is_key(key), quick=True)
     allow(set)
-    allow(set, numbers, only_if=has_no_nan)
-    allow_search([".add()", ".discard()", ".remove()", op.contains], SET, KEY, quick=True)
+    allow(set, numbers, only_if=guards.are_keys)
+    allow_keyed([".add()", ".discard()", ".remove()", op.contains], SET, KEY)
     allow(dict)
-    allow_search([op.getitem, op.delitem, op.contains, ".pop()"], DICT, KEY, quick=True)
-    allow_search([op.setitem, ".__setitem__()", ".get()"], DICT, KEY, ITEM, quick=True)
+    allow_keyed([op.getitem, op.delitem, op.contains, ".pop()"], DICT, KEY)
+    allow_keyed([op.setitem, ".__setitem__()", ".get()"], DICT, KEY, ITEM)
     allow(".keys() .values() .items()", DICT, quick=True)
 
 
@@ -347,9 +352,9 @@ def _shapes() -> None:
     allow(".item()", REALS + BOXED)
     allow(_both("transpose"), ARRAY)
     allow(_both("ravel"), ARRAY, result_is=guards.is_ravelled_alike)
-    allow(_both("reshape"), ARRAY, SHAPE, only_if=guards.is_filled)
-    allow(".reshape()", ARRAY, INT, INT, only_if=guards.is_filled)
-    allow(".reshape()", ARRAY, INT, INT, INT, only_if=guards.is_filled)
+    allow(_both("reshape"), ARRAY, SHAPE, only_if=lambda a, shape: is_shape(a, shape))
+    allow(".reshape()", ARRAY, INT, INT, only_if=lambda a, i, j: is_shape(a, (i, j)))
+    allow(".reshape()", ARRAY, INT, INT, INT, only_if=lambda a, i, j, k: is_shape(a, (i, j, k)))
     allow(np.ndindex, SHAPE, only_if=lambda shape: np.min(np.asarray(shape)) >= 0)
     allow(np.ndindex, INT, INT, only_if=lambda rows, columns: min(rows, columns) >= 0)
     allow(np.ndenumerate, REALS)
@@ -361,7 +366,7 @@ def _shapes() -> None:
     allow(np.roll, NUMBERS, named={"shift": INT}, only_if=lambda a, k: abs(float(k)) < LARGEST)
     allow(_both("repeat"), VECTOR, ("int", "int vector"), only_if=guards.are_repeats)
     allow(np.flip, NUMBERS)
-    allow(np.diag, VECTOR + MATRIX)
+    allow(np.diag, VECTOR)  # of a matrix it is a view in NumPy, and a copy in Numba
     allow([np.triu, np.tril, np.trace], MATRIX)
 
 
@@ -415,7 +420,7 @@ def _searches() -> None:
 
 def _linear_algebra() -> None:
     either = FLOAT_VECTOR + FLOAT_MATRIX
-    allow([op.matmul, *_both("dot")], either, either, only_if=lambda a, b: a.size * b.size > 0)
+    allow([op.matmul, *_both("dot")], either, either, only_if=guards.can_multiply)
     allow(np.linalg.norm, either, result_is=lambda norm: norm == 0 or 1e-140 < norm < 1e140)
     of_one = "inv det slogdet cholesky svd qr pinv matrix_rank eigh eigvalsh"
     allow(_from(np.linalg, of_one), FLOAT_MATRIX, only_if=all_finite)
@@ -440,8 +445,9 @@ def _draws() -> None:
         for form in forms:
             allow(f".{method}()", RNG, named=form)
             allow(f".{method}()", RNG, named=form | {"size": SHAPE})
-    allow(".permutation()", RNG, INT + REALS)
-    allow(".shuffle()", RNG, REALS, stores=True)
+    allow(".permutation()", RNG, INT)
+    allow(".permutation()", RNG, REALS, only_if=guards.can_shuffle)
+    allow(".shuffle()", RNG, REALS, only_if=guards.can_shuffle, stores=True)
 
 
 _arithmetic()

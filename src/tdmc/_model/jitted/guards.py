@@ -77,6 +77,29 @@ def is_rising(vector):
     return has_no_nan(vector)
 
 
+def is_key(key):
+    """Whether Numba finds this key again. It gives 0.0 and -0.0 different hashes."""
+
+
+@overload(is_key)
+def _is_key(key):
+    if not isinstance(key, types.Float):
+        return lambda key: True
+    return lambda key: key == key and (key != 0 or math.copysign(1.0, key) > 0)
+
+
+def can_walk(container):
+    """Numba's iterator over a set reads a null pointer, unless the optimiser removes that read."""
+    return not isinstance(container, types.Set) or numba.config.OPT > 0
+
+
+def are_keys(values):
+    for value in values:  # noqa: SIM110
+        if not is_key(value):
+            return False
+    return True
+
+
 def has_small_sum(values):
     total = 0.0
     for value in values:
@@ -86,6 +109,23 @@ def has_small_sum(values):
 
 def is_axis(array, axis):
     return array.size > 0 and 0 <= axis < array.ndim
+
+
+def is_shape(array, shape):
+    """Numba lets the product of the lengths overflow, and may then divide by it."""
+
+
+@overload(is_shape)
+def _is_shape(array, shape):
+    def of_tuple(array, shape):
+        product = 1.0
+        for length in shape:
+            product *= abs(float(length))
+        return 0 < product <= array.size and min(shape) >= -1
+
+    if isinstance(shape, types.Integer):
+        return lambda array, shape: shape == -1 or shape == array.size
+    return of_tuple
 
 
 def is_place(sequence, index):
@@ -147,6 +187,43 @@ def _extent(array):
     return low, high + array.itemsize
 
 
+def overlaps(values, array):
+    """Whether a store in `array` could change `values`."""
+
+
+@overload(overlaps)
+def _overlaps(values, array):
+    def of_array(values, array):
+        low, high = _extent(values)
+        first, last = _extent(array)
+        return low < last and first < high
+
+    return of_array if isinstance(values, types.Array) else lambda values, array: False
+
+
+def can_assign(array, index, values):
+    """NumPy may read what it has just overwritten, if two lines of unlike steps overlap."""
+
+
+@overload(can_assign)
+def _can_assign(array, index, values):
+    def of_array(array, index, values):
+        part = array[index]
+        unlike = part.ndim == 1 and abs(part.strides[0]) != abs(values.strides[-1])
+        return convertible(array, values) and not (unlike and overlaps(values, part))
+
+    if isinstance(values, types.Array):
+        return of_array
+    return lambda array, index, values: convertible(array, values)
+
+
+def can_scatter(array, index, values):
+    """Under a mask, NumPy may read values that it has just overwritten."""
+    return (
+        selects(array.shape, index) and convertible(array, values) and not overlaps(values, array)
+    )
+
+
 def apart(values, array):
     """`values`, copied if a store in `array` could change them. NumPy reads before it writes."""
 
@@ -154,9 +231,7 @@ def apart(values, array):
 @overload(apart)
 def _apart(values, array):
     def of_array(values, array):
-        low, high = _extent(values)
-        first, last = _extent(array)
-        return values.copy() if low < last and first < high else values
+        return values.copy() if overlaps(values, array) else values
 
     def of_tuple(values, array):
         return (apart(values[0], array),) + apart(values[1:], array)  # noqa: RUF005
@@ -228,6 +303,16 @@ def heeds_dtype(shape, value, dtype):
 def stepped(start, stop, step):
     """`arange`, rounded as in NumPy."""
     return start + np.arange(len(np.arange(start, stop, step))) * ((start + step) - start)
+
+
+def can_multiply(a, b):
+    """NumPy takes a matrix of one entry for a number, and then makes 0 of 0 times infinity."""
+    return min(a.size, b.size) > 1 or (all_finite(a) and all_finite(b))
+
+
+def can_shuffle(rng, array):
+    """NumPy makes no draws for an empty array, however many rows it has."""
+    return array.size > 0 or len(array) == 0
 
 
 def are_finite(a, b):

@@ -106,6 +106,10 @@ def _display(value: Any, result: Any, state: Any) -> Operation | None:
         parts = item if value.op == "build_map" else [item]
         if not kinds.can_hold(plain(result), *(plain(state.typemap[var.name]) for var in parts)):
             raise unchecked("a container of mixed types", value.loc)
+        is_computed = not isinstance(definition(state.func_ir, parts[0]), ir.Const)
+        is_float = plain(state.typemap[parts[0].name]) == types.float64
+        if value.op != "build_list" and is_computed and is_float:
+            raise unchecked("a float as a key between braces", value.loc)  # see `is_key`
     return None
 
 

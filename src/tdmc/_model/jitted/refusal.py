@@ -17,7 +17,7 @@ def line_at(place: Any) -> str:
 
 
 def unchecked(what: str, place: Any) -> RefusedError:
-    return RefusedError(f"nothing checks {what} there, at {line_at(place)}")
+    return RefusedError(f"it has no checked form of {what}, at {line_at(place)}")
 
 
 def in_one_line(error: Exception, place: Any = None) -> RefusedError:

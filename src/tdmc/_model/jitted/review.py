@@ -71,7 +71,7 @@ def _rule_for(operation: Operation, statement: Any, state: Any) -> tuple[Rule, l
             return rule, args
     found = [kinds.describe(plain(state.typemap[arg.name])) for arg in operation.args]
     found += [f"{keyword}=" for keyword in operation.keywords]
-    given = f" of ({', '.join(found)})" if found else ""
+    given = f" for ({', '.join(found)})" if found else ""
     raise unchecked(f"`{name_of(operation.what)}`{given}", statement.loc)
 
 
