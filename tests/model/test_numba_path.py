@@ -116,9 +116,9 @@ def test_an_invalid_draw_is_a_model_error_as_in_vector_code():
 def test_params_keep_their_types():
     def observable(x, params):
         total = sum([distinct(x) for _ in range(params["count"])])
-        return total + x[params["chosen"]].sum() + x[params["places"]].sum() * params["scale"]
+        return total + (1.6 if params["on"] else 0.0) + x[params["places"]].sum() * params["scale"]
 
-    params = {"count": 3, "chosen": [True, False, True], "places": [1, 1], "scale": 0.5}
+    params = {"count": 3, "mask": [True, False], "on": True, "places": [1, 1], "scale": 0.5}
     found = tdmc.expectation(STILL, [0.1, 0.7, 1.5], observable, horizon=1, params=params)
     assert found.compilation["observable"].startswith("Numba")
     assert found.value == pytest.approx(6 + 1.6 + 0.7)

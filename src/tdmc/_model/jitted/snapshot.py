@@ -1,5 +1,6 @@
 """Copy a function with all that it reads, so that no later change can reach the copy."""
 
+import builtins
 import contextlib
 import dis
 import hashlib
@@ -54,7 +55,7 @@ class Snapshot:
         if function in self._functions:
             return self._functions[function]
         code = function.__code__
-        names = {"__name__": function.__module__, "__builtins__": function.__builtins__}
+        names = {"__name__": function.__module__, "__builtins__": builtins}
         cells = tuple(CellType() for _ in code.co_freevars)
         copy = FunctionType(code, names, closure=cells)
         copy.__defaults__ = self.of(function.__defaults__)

@@ -58,19 +58,25 @@ class Unpacking:
 
     def _record(self, arrays: dict[str, Any]) -> str:
         """Each parameter has its own type, and starts where it would as floats."""
-        offsets = []
+        fields = {}
         size = 0
-        for array in arrays.values():
+        for name, array in arrays.items():
             first = self.columns + size
-            self.lines += [
-                f"field_{first} = spare[{first}:].view(np.{array.dtype.type.__name__})",
-                f"for k in range({array.size}): field_{first}[k] = line[{first} + k]",
-            ]
-            offsets.append(8 * size)
+            # Numba's records cannot hold an array of bools. A function that reads one is refused.
+            if array.dtype.kind != "b" or not array.ndim:
+                fields[name] = (array.dtype, array.shape), 8 * size
+                self.lines += [
+                    f"field_{first} = spare[{first}:].view(np.{array.dtype.type.__name__})",
+                    f"for k in range({array.size}): field_{first}[k] = line[{first} + k]",
+                ]
             size += array.size
-        formats = [(array.dtype, array.shape) for array in arrays.values()]
-        layout = {"names": list(arrays), "formats": formats, "offsets": offsets}
-        self.names["record"] = np.dtype(layout | {"itemsize": 8 * size})  # type: ignore[call-overload]
+        layout: Any = {
+            "names": list(fields),
+            "formats": [form for form, _ in fields.values()],
+            "offsets": [offset for _, offset in fields.values()],
+            "itemsize": 8 * size,
+        }
+        self.names["record"] = np.dtype(layout)
         return f"{self._part('spare', size)}.view(record)[0]"
 
     def _generator(self) -> str:
