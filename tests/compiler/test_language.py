@@ -3,11 +3,8 @@
 import importlib
 import linecache
 import math
-import signal
-import subprocess
 import sys
 import textwrap
-import time
 from collections import namedtuple
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -21,6 +18,7 @@ from harness import (
     assert_estimates,
     differences,
     gradient,
+    interrupted,
     laplacian,
     python,
     run_compiled,
@@ -328,14 +326,6 @@ ENDLESS = """
 def test_ctrl_c_stops_a_loop_that_never_ends_and_names_it(increment, workers, tmp_path):
     script = tmp_path / "endless.py"
     script.write_text(textwrap.dedent(ENDLESS.format(increment=increment, workers=workers)))
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, script], **pipes) as process:
-        try:
-            assert process.stdout.readline() == "compiled\n"
-            time.sleep(2)
-            process.send_signal(signal.SIGINT)
-            errors = process.communicate(timeout=60)[1]
-        finally:
-            process.kill()
+    errors = interrupted(script, after="compiled", wait=2)
     assert "KeyboardInterrupt" in errors
     assert "in the loop at endless.py, line 5 (`while x > 40:`)" in errors

@@ -4,10 +4,10 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
+from harness import interrupted
 from numba_harness import on_numba, run_on_numba
 
 slow = pytest.mark.slow
@@ -104,14 +104,6 @@ for horizon in 1, 99:
 def test_ctrl_c_stops_a_job(workers, tmp_path):
     script = tmp_path / "endless.py"
     script.write_text(ENDLESS)
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, script, workers], **pipes) as process:
-        try:
-            assert process.stdout.readline() == "Numba\n"
-            time.sleep(8)  # for the second job to reach its loop
-            process.send_signal(signal.SIGINT)
-            errors = process.communicate(timeout=60)[1]
-        finally:
-            process.kill()
+    errors = interrupted(script, workers, after="Numba", wait=8)
     assert "KeyboardInterrupt" in errors
     assert "in the loop at endless.py, line 5 (`for _ in range(10**18" in errors

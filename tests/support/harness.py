@@ -1,9 +1,11 @@
 """What the tests share: the statistical check, and a way to run one compiled function."""
 
 import os
+import signal
 import subprocess
 import sys
 import textwrap
+import time
 from functools import reduce
 from itertools import accumulate
 from pathlib import Path
@@ -142,3 +144,16 @@ def python(script, **environment):
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def interrupted(script, *arguments, after, wait):
+    """A script's errors, if it gets Ctrl-C `wait` seconds after it prints the line `after`."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, script, *arguments], **pipes) as process:
+        try:
+            assert process.stdout.readline() == f"{after}\n"
+            time.sleep(wait)
+            process.send_signal(signal.SIGINT)
+            return process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
