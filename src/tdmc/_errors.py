@@ -45,7 +45,43 @@ class SpeedWarning(UserWarning):
 
 
 class AccuracyWarning(UserWarning):
-    """The value or its error bar should not be trusted."""
+    """The value or its error bar should not be trusted. Each kind of doubt has a subclass."""
+
+
+class BudgetWarning(AccuracyWarning):
+    """`max_seconds` or `max_walker_steps` ended the run before it had done what was asked."""
+
+
+class SampleSizeWarning(AccuracyWarning):
+    """Too few families, walkers or draws carry the estimate, or none does."""
+
+
+class HeavyTailWarning(AccuracyWarning):
+    """A few samples are far larger than the rest, so still larger ones may have gone unseen."""
+
+
+class MissedRouteWarning(AccuracyWarning):
+    """There is a route to a rare event that the steering neglects."""
+
+
+class DegeneracyWarning(AccuracyWarning):
+    """A filter's walkers have collapsed onto a few, or have lost track of the data."""
+
+
+class ConvergenceWarning(AccuracyWarning):
+    """A run, a chain or a search has not settled, or several of them disagree."""
+
+
+class BiasWarning(AccuracyWarning):
+    """The population's size, the time step or the branching rule shifts the value."""
+
+
+class ModelWarning(AccuracyWarning):
+    """The model, the data or the bounds may not be what was meant, or may not suit the method."""
+
+
+class RoundingWarning(AccuracyWarning):
+    """Floating-point numbers cannot hold the result, or a part of the model, exactly enough."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from tdmc._cli import common
-from tdmc._jobs.filtering.loop import LOG_LIKELIHOOD
 from tdmc._jobs.inference.scoreboard import IMPOSSIBLE
 from tdmc._jobs.loading import result_in
+from tdmc._run.ledger import LOG
+from tdmc._run.migration import upgraded
 from tdmc._statistics import summarise, with_error
 from tdmc._storage import Contents, netcdf
 
@@ -34,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
         status = contents.notes["status"]
         saved = datetime.datetime.fromtimestamp(status["saved"]).astimezone()
         print(f"Saved at {saved:%Y-%m-%d %H:%M:%S %Z}. {status['stage']}")
-        text, curves = _so_far(contents)
+        text, curves = _so_far(upgraded(contents))
         print(text)
     if options.plot:
         from tdmc._plots.figure import curves_figure
@@ -44,22 +45,26 @@ def run(options: argparse.Namespace) -> None:
 
 def _so_far(contents: Contents) -> tuple[str, tuple[str, str, list[tuple[Any, Any]]]]:
     """A line on the work in the journal, and curves of it with the labels of their axes."""
-    journal, job = contents.journal, contents.notes["settings"]["job"]
-    latest = journal.get(contents.notes["status"]["latest"], {})
+    job, status = contents.notes["settings"]["job"], contents.notes["status"]
+    journal = {
+        name: {key.removeprefix(LOG): log for key, log in entry.items() if key.startswith(LOG)}
+        for name, entry in contents.journal.items()
+    }
+    latest = journal.get(status["latest"], {})
     if "samples" in latest and job != "passage_time":
         samples = latest["samples"][:, :1]
         summary, counts = summarise(samples), np.arange(1, len(samples) + 1)
         figures = with_error(summary.mean[0], summary.stderr[0] if summary.effective[0] else np.inf)
-        if "log_scale" in latest:
-            figures = f"{figures} times exp({latest['log_scale']:.10g})"
+        if status.get("log_unit"):
+            figures = f"{figures} times exp({status['log_unit']:.10g})"
         curve = counts, np.cumsum(samples) / counts
         return f"So far: {figures}, from {len(samples):,} families", ("families", "mean", [curve])
     if traces := [entry["energies"] for entry in journal.values() if "energies" in entry]:
         recent = np.mean([trace[len(trace) // 2 :].mean() for trace in traces])
         curves = [(np.arange(len(trace)), trace) for trace in traces]
         return f"So far: a mean energy of {recent:.6g}, uncorrected", ("step", "energy", curves)
-    if "records" in journal.get("track", {}):
-        totals = np.cumsum(journal["track"]["records"][:, LOG_LIKELIHOOD])
+    if "log_growth" in journal.get("track", {}):
+        totals = np.cumsum(journal["track"]["log_growth"])
         text = f"So far: log-likelihood {totals[-1]:.2f}, after {len(totals):,} rows"
         return text, ("row", "log-likelihood", [(np.arange(len(totals)), totals)])
     if chains := [entry["log"][:, 0] for entry in journal.values() if "log" in entry]:

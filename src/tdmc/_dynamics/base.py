@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from tdmc._compiler import Array, Node, Value
-from tdmc._errors import InputError, positive
+from tdmc._errors import InputError, attempt, positive
 from tdmc._model import Model, ModelFunction, Params, Recording, State, changed_model
 
 Bind = Callable[[ModelFunction], ModelFunction]  # gives a function the model's `params`
@@ -60,8 +60,8 @@ class Dynamics(ABC):
         return 1.0
 
     def _whole(self, steps: float) -> float:
-        """The least span that a walker can stop at, and that has so many steps."""
-        return steps if self._keeps_time else math.ceil(steps)
+        """The least span that a walker can stop at, that has so many steps but for rounding."""
+        return math.ceil(steps - 1e-9)
 
     def _time(self, steps: Value) -> Value:
         """The time after `steps` steps. Three steps of 0.1 give 0.3, not 0.30000000000000004."""
@@ -95,16 +95,15 @@ class Process(Model):
                 f"dynamics must be an SDE, Langevin, Markov, Jumps or adapter, not {dynamics!r}. "
                 "For a function step(x, rng), pass tdmc.Markov(step)."
             )
-        super().__init__(start, dynamics._dtype, params)
+        super().__init__(start, params, dynamics._dtype)
         self.dynamics = copy.copy(dynamics)  # the user may change theirs
         self.usual_step = dynamics.dt
         self._settings: dict[str, Any] = {}
 
-    def carrying(self, dynamics: Dynamics) -> Self:
-        """The same start and readings, under another dynamics."""
-        twin = copy.copy(self)
-        twin.dynamics = dynamics
-        return twin
+    def outside_answers(self) -> dict[str, Any]:
+        forces = attempt(lambda: self.dynamics._answers(self.example).ravel().tolist())
+        name = f"what {type(self.dynamics).__name__} gives near the start"
+        return {name: repr(forces) if isinstance(forces, Exception) else forces}
 
     def seal(self, owner: str, unread: Iterable[ModelFunction] = ()) -> None:
         """For an object that answers for this model from now on. See `Readings`."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tdmc._compiler import Array, Value, apply, as_array, entries, real, where
 from tdmc._dynamics.base import Bind, Dynamics
-from tdmc._errors import AccuracyWarning, InputError, positive, warn
+from tdmc._errors import InputError, RoundingWarning, positive, warn
 from tdmc._model import (
     Function,
     Model,
@@ -44,7 +44,7 @@ class Jumps(Dynamics):
                 f"changes has {inexact[0]:g}, whose sums are rounded, so a comparison with one of "
                 "them can be off by a whole jump. Count in whole numbers, or compare with values "
                 "that lie between the sums.",
-                AccuracyWarning,
+                RoundingWarning,
             )
         if "t" in self._rates.needs:
             raise InputError(
@@ -64,6 +64,9 @@ class Jumps(Dynamics):
             )
         whole = example.dtype.kind != "f" and (self.changes == np.rint(self.changes)).all()
         return np.dtype(np.int64 if whole else float)
+
+    def _whole(self, steps: float) -> float:
+        return steps
 
     def _time(self, steps: Value) -> Value:
         return steps

@@ -10,7 +10,7 @@ import llvmlite
 import numba
 from llvmlite import ir
 from numba.core import caching, cgutils, compiler, config, serialize, types
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, overload, register_jitable
 
 from tdmc._compiler import TILE, Array
 from tdmc._compiler.back import cache
@@ -120,6 +120,27 @@ def reordered(function: Loop) -> Loop:
 def inlined(function: Loop) -> Loop:
     """A helper that only compiled functions call."""
     return cast(Loop, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def either_way(function: Loop) -> Loop:
+    """A helper for a function that may be compiled, or may run as Python."""
+    return cast(Loop, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def floats_at(typing_context: Any, address: Any, count: Any) -> Any:
+    """An array in memory that Python keeps alive."""
+    kind = types.float64[::1]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        data = builder.inttoptr(values[0], ir.DoubleType().as_pointer())
+        size = context.get_constant(types.intp, 8)
+        layout = {"shape": [values[1]], "strides": [size], "itemsize": size}
+        context.populate_array(array, data=data, meminfo=None, **layout)
+        return array._getvalue()
+
+    return kind(types.int64, types.int64), generate
 
 
 def call(kernel: Any, block: Array, low: int, high: int, shared: Array) -> int:

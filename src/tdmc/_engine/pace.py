@@ -1,21 +1,62 @@
-"""Compiled loops hand control back to Python often, for progress and for Ctrl-C."""
+"""Compiled loops hand control back to Python often: for progress, for budgets and for Ctrl-C."""
 
 import time
-from collections.abc import Callable
 
-Report = Callable[[float, int], None]  # hears of progress, and of the walker-steps that it took
-SLICE_SECONDS = 0.02
+SLICE_SECONDS = 0.02  # short to a person, and long beside the microseconds that a return costs
+FIRST_OPERATIONS = 2e7  # in a first slice, which then takes some milliseconds
+FASTEST_GROWTH = 16  # of a slice, since a very short one says little of the speed
+
+
+class Control:
+    """Hears how work is getting on, and may stop it. This one only counts the walker-steps."""
+
+    def __init__(self) -> None:
+        self.walker_steps = 0
+
+    def report(self, progress: float, walker_steps: int) -> None:
+        """Of the work since the last report. It may raise, to abandon the work."""
+        self.walker_steps += walker_steps
+
+    def should_pause(self) -> bool:
+        """Whether to stop at the next point from which the work can be taken up again."""
+        return False
+
+    def within(self) -> "Control":
+        """For a part of the work that cannot pause, and whose progress is in other units."""
+        return _Within(self)
+
+
+class _Within(Control):
+    def __init__(self, outer: Control) -> None:
+        super().__init__()
+        self._outer = outer
+
+    def report(self, progress: float, walker_steps: int) -> None:
+        super().report(progress, walker_steps)
+        self._outer.report(0, walker_steps)
 
 
 class Pace:
-    """How many rounds a compiled loop may run before it hands control back to Python."""
+    """How much work a compiled loop may do before it hands control back."""
 
     def __init__(self, allowance: int = 16) -> None:
-        self.allowance, self._began = allowance, time.perf_counter()
+        self.allowance = allowance
+        self._began = time.perf_counter()
+
+    @classmethod
+    def for_work_of(cls, operations: float) -> "Pace":
+        """Where a unit of the allowance takes so many operations."""
+        return cls(max(int(FIRST_OPERATIONS / max(operations, 1)), 1))
+
+    @property
+    def is_due(self) -> bool:
+        return time.perf_counter() - self._began > SLICE_SECONDS
 
     def lap(self, *, used_up: bool = True) -> None:
-        seconds, self._began = time.perf_counter() - self._began, time.perf_counter()
+        now = time.perf_counter()
+        seconds = now - self._began
+        self._began = now
         if seconds > 2 * SLICE_SECONDS:
             self.allowance = max(self.allowance // 2, 1)
         elif used_up and seconds < SLICE_SECONDS:
-            self.allowance *= int(min(SLICE_SECONDS / (seconds + 1e-9), 15)) + 1
+            self.allowance *= min(int(SLICE_SECONDS / (seconds + 1e-9)) + 1, FASTEST_GROWTH)

@@ -5,7 +5,7 @@ lowest ticket of the others: the engine draws each of those uniformly between th
 """
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,9 @@ class Branching:
             raise InputError("feedback and exact_population are two controls. Give one of them.")
         if self.rule == "systematic" and (self.feedback is not None or self.offspring != "rounded"):
             raise InputError("Systematic resampling takes neither feedback nor offspring.")
+
+    def _settings(self) -> dict[str, Any]:
+        return {f"branching {name}": value for name, value in asdict(self).items()}
 
     def _apply(self, growth: Value, ticket: Value, rng: Generator) -> tuple[Value, Value, Value]:
         count = COUNTS[self.offspring]

@@ -182,7 +182,7 @@ def named_functions(observables: Functions) -> dict[str, ModelFunction]:
     }
 
 
-def columns(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, slice]:
+def columns(shapes: Mapping[Any, tuple[int, ...]]) -> dict[Any, slice]:
     """Where each named result lies, when all are flattened and set side by side."""
     bounds = itertools.pairwise(itertools.accumulate(map(math.prod, shapes.values()), initial=0))
     return {name: slice(*ends) for name, ends in zip(shapes, bounds, strict=True)}

@@ -31,7 +31,9 @@ class State:
 class Model:
     """`dtype` says, of a starting state, what type of number the user's functions should see."""
 
-    def __init__(self, start: Any, dtype: Callable[..., np.dtype[Any]], params: Params) -> None:
+    def __init__(
+        self, start: Any, params: Params, dtype: Callable[..., np.dtype[Any]] | None = None
+    ) -> None:
         self.parameters = None if params is None else Parameters(params)
         self.start: ModelFunction | None = None
         if callable(start):
@@ -47,7 +49,7 @@ class Model:
         self.given_start = finite_array("start", start)
         self.shape = self.given_start.shape
         self.size = self.given_start.size
-        self.dtype = dtype(self.given_start, self.bound)
+        self.dtype = dtype(self.given_start, self.bound) if dtype else np.dtype(float)
         self.example: Array = self.given_start.astype(self.dtype)  # a state to try functions on
         self.example_data: dict[str, Array] = {}  # a filter's `y` and `inputs`
         self.usual_step = 1.0  # an example of a step's `dt`
@@ -62,6 +64,10 @@ class Model:
     def bound(self, function: ModelFunction, *, velocities: bool = False) -> ModelFunction:
         params = self.parameters.values if self.parameters else None
         return function.given(params, velocities=velocities)
+
+    def outside_answers(self) -> dict[str, Any]:
+        """What any outside engine gives at the start, to show whether a worker's is the same."""
+        return {}
 
     def typed(self, states: Array) -> Array:
         """As integers if the model counts, unless some step has left a fraction after all."""

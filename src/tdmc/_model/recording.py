@@ -86,6 +86,12 @@ class Recording:
         self._require(call, state, wanted)
         return result
 
+    def finite(self, function: ModelFunction, state: State, shape: Shape | None = None) -> Any:
+        """The function's result, which must be finite."""
+        result = self.call(function, state, shape)
+        self.require_finite(result, function, state, "Give it a finite value there")
+        return result
+
     def derivatives(
         self, function: ModelFunction, state: State, scale: float, weights: Array | None = None
     ) -> Any:

@@ -1,11 +1,15 @@
-"""One run of a job: its seed, budget, batches, executors, progress and checkpoint."""
+"""One run of a job: its tasks, with their seeds, budget, workers, progress and checkpoint."""
 
-from tdmc._run.batches import run_families
 from tdmc._run.budget import OutOfBudgetError
-from tdmc._run.numbered import Numbered
+from tdmc._run.families import run_families
+from tdmc._run.memory import require_memory
+from tdmc._run.options import Options, Seed, generator
 from tdmc._run.parcel import Parcel
 from tdmc._run.pickling import dumps
-from tdmc._run.run import Options, Run, Seed, generator
+from tdmc._run.populations import PopulationTask, replica_sizes
+from tdmc._run.purposes import Purpose
+from tdmc._run.run import Run
 from tdmc._run.sampling import Goal, Sampled, doubt_if_unconverged, first_column, sample
-from tdmc._run.segments import Plan, replica_count, run_segments
+from tdmc._run.sharing import SharedOut
+from tdmc._run.task import Advanced, EachItem, Task, Work
 from tdmc._run.threads import ThreadedKernel

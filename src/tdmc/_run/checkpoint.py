@@ -1,25 +1,21 @@
-"""A journal of the work that a job has done, saved as it goes.
-
-A job is a deterministic program. To resume, it runs again from the top, and takes from the journal
-each piece of work that is already there.
-"""
+"""The ledgers of a job's tasks, saved to a file as it goes."""
 
 import json
 import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tdmc._errors import FileError, InputError, warn
 from tdmc._model import is_identity, same_function
-from tdmc._storage import Contents, Entry, FilePath, Reservation, Result, netcdf
+from tdmc._run.ledger import Ledger
+from tdmc._run.migration import upgraded
+from tdmc._storage import Contents, FilePath, Reservation, Result, netcdf
 
-FIRST_SECONDS, LATER_SECONDS = 2.0, 10.0
+FIRST_SECONDS, LATER_SECONDS = 2.0, 10.0  # between saves: soon enough to look at, then seldom
 REST = 200  # times as long as a save took, before the next: so saving costs at most 0.5 %
 
 
@@ -41,9 +37,10 @@ def refuse_differences(path: FilePath, saved: Mapping[str, Any], given: Mapping[
         shown = ("given" if isinstance(value, dict) else repr(value) for value in (there, here))
         return "{} is {} there, and {} here".format(name, *shown)
 
-    given = json.loads(json.dumps(given))
+    given = json.loads(json.dumps(given))  # as it would come back from the file
     names = ["job"] if saved.get("job") != given["job"] else list({**saved, **given})
-    if found := [describe(name) for name in names if not _same(saved.get(name), given.get(name))]:
+    found = [describe(name) for name in names if not _same(saved.get(name), given.get(name))]
+    if found:
         raise FileError(
             f"{path} is the checkpoint of another run: {'; '.join(found)}. It is left as it was. "
             "Repeat that call, or name another file."
@@ -54,19 +51,7 @@ def read(path: FilePath) -> Contents:
     contents = netcdf.read(path)
     if "identity" not in contents.notes:
         raise FileError(f"{path} is a saved result, not a checkpoint. It is left as it was.")
-    return contents
-
-
-def extended(pieces: list[Entry], entry: Entry, growing: Collection[str]) -> list[Entry]:
-    """An entry in pieces, with its `growing` arrays added to and its others replaced."""
-    if not growing or not pieces:
-        return [entry]
-    return [*pieces[:-1], {key: pieces[-1][key] for key in growing}, entry]
-
-
-def joined(pieces: list[Entry]) -> Entry:
-    growing = pieces[0] if len(pieces) > 1 else ()
-    return pieces[-1] | {key: np.concatenate([piece[key] for piece in pieces]) for key in growing}
+    return upgraded(contents)
 
 
 class Checkpoint:
@@ -74,33 +59,28 @@ class Checkpoint:
 
     def __init__(self, path: FilePath | None, status: Callable[[], dict[str, Any]]) -> None:
         self.path = None if path is None else as_path("checkpoint", path)
-        self._status = status
-        self.saved: Contents | None = None
-        if self.path is not None:
-            self._reservation = Reservation(self.path, exclusive=True)
-            self.saved = read(self.path) if self.path.exists() else None
-        # An entry is a list of pieces to be joined. Lists are replaced, and never changed in place,
-        # so that the thread that saves always sees whole entries.
-        journal = self.saved.journal if self.saved else {}
-        self._entries = {name: [entry] for name, entry in journal.items()}
         self.notes: dict[str, Any] = {}
-        self._has_news = False  # until it has, a file from an earlier run is left as it is
+        self.saved_notes: dict[str, Any] = {}  # those of the file that was there
+        self.has_news = False  # until it has, a file from an earlier run is left as it is
+        self._status = status
+        self._ledgers: dict[str, Ledger] = {}
         self._stop = threading.Event()
         self._saver: threading.Thread | None = None
         self._old_handler: Any = None
-
-    def get(self, name: str) -> Entry | None:
-        return joined(self._entries[name]) if name in self._entries else None
-
-    def put(self, name: str, entry: Mapping[str, Any], *, growing: Collection[str] = ()) -> None:
         if self.path is not None:
-            arrays, self._has_news = {key: np.asarray(a) for key, a in entry.items()}, True
-            self._entries[name] = extended(self._entries.get(name, []), arrays, growing)
+            self._reservation = Reservation(self.path, exclusive=True)
+        if self.path is not None and self.path.exists():
+            saved = read(self.path)
+            self.saved_notes = saved.notes
+            self._ledgers = {name: Ledger.of(entry) for name, entry in saved.journal.items()}
+
+    def ledger(self, name: str) -> Ledger:
+        return Ledger() if self.path is None else self._ledgers.setdefault(name, Ledger())
 
     def claim(self, notes: dict[str, Any]) -> None:
         """Refuse a file from another run."""
-        if self.path is not None and self.saved is not None:
-            refuse_differences(self.path, self.saved.notes["identity"], notes["identity"])
+        if self.path is not None and self.saved_notes:
+            refuse_differences(self.path, self.saved_notes["identity"], notes["identity"])
         self.notes = notes
 
     def start(self) -> None:
@@ -109,7 +89,7 @@ class Checkpoint:
             return
         self._reservation.take()
         try:
-            if self.saved is None:
+            if not self.saved_notes:
                 self.save()  # so that a bad path is known before any work is at stake
         except BaseException:
             self._reservation.release()
@@ -121,7 +101,8 @@ class Checkpoint:
             self._old_handler = signal.signal(signal.SIGTERM, _terminate)
 
     def _keep_saving(self) -> None:
-        pause, warned = FIRST_SECONDS, False
+        pause = FIRST_SECONDS
+        warned = False
         while not self._stop.wait(pause):
             began = time.monotonic()
             warned |= not self._try_to_save(None, quietly=warned)
@@ -142,7 +123,7 @@ class Checkpoint:
     def _try_to_save(self, result: Result | None, *, quietly: bool) -> bool:
         """A full disk must not cost the work that is still in memory."""
         try:
-            if self._has_news or result is not None:
+            if self.has_news or result is not None:
                 self.save(result)
         except FileError as error:
             if not quietly:
@@ -154,7 +135,8 @@ class Checkpoint:
         assert self.path is not None
         contents = Contents({}) if result is None else result._contents()
         contents.notes |= self.notes | {"status": self._status() | {"saved": time.time()}}
-        contents.journal = {name: joined(pieces) for name, pieces in list(self._entries.items())}
+        ledgers = list(self._ledgers.items())
+        contents.journal = {name: ledger.entry() for name, ledger in ledgers if ledger}
         netcdf.write(self.path, contents)
 
 

@@ -15,7 +15,7 @@ from tdmc._compiler.back.cache import fingerprint
 from tdmc._errors import PACKAGE, Error, InputError
 from tdmc._run.parcel import Parcel
 from tdmc._run.pickling import dumps
-from tdmc._run.threads import Task, as_they_end, thread_count
+from tdmc._run.threads import QUEUED, Call, as_they_end, thread_count
 from tdmc._version import __version__
 
 # What a worker is asked. It is text, since any other version of tdmc or Python can still read that.
@@ -27,6 +27,7 @@ _ENTRY = """
 _VERSIONS = __version__, ".".join(platform.python_version_tuple()[:2])
 # Each thread has its own copy of a model, whose engine may not be shared.
 _worker = threading.local()
+KEPT_PROBLEMS = 2  # learning goes to and fro between the plain problem and a steered one
 
 
 def as_executor(given: Any) -> Executor | None:
@@ -44,17 +45,23 @@ def capacity(executor: Executor) -> int:
     return int(count or thread_count(None))
 
 
-def work(sources: str, name: str, parcel: bytes, task: bytes) -> bytes:
-    """Runs on a worker, which traces and compiles the model for its own processor."""
+def _opened(name: str, parcel: bytes) -> Any:
+    problems = vars(_worker).setdefault("problems", {})
+    problems[name] = problems.pop(name, None) or pickle.loads(parcel).open()
+    if len(problems) > KEPT_PROBLEMS:
+        del problems[next(iter(problems))]
+    return problems[name]
+
+
+def work(sources: str, name: str, parcel: bytes, call: bytes) -> bytes:
+    """Runs on a worker, which compiles the model for its own processor."""
     try:
         if sources != fingerprint(Path(PACKAGE)):
             raise Error(
                 f"A worker's copy of tdmc {__version__}, in {PACKAGE}, has other source code than "
                 "this process's. Install the same version everywhere, and start the workers again."
             )
-        if getattr(_worker, "name", None) != name:
-            _worker.problem, _worker.name = pickle.loads(parcel).open(), name
-        return dumps(pickle.loads(task)(_worker.problem, lambda amount, steps: None))
+        return dumps(pickle.loads(call)(_opened(name, parcel), lambda progress, steps: None))
     except Exception as error:
         remote = "".join(traceback.format_exception(error))
         error.add_note(f"\nOn the worker:\n{remote}")
@@ -77,20 +84,20 @@ def _received(answer: bytes | tuple[str, str]) -> Any:
 
 
 def run_on(
-    executor: Executor, parcel: Parcel, tasks: Iterable[Task | None], slots: int
+    executor: Executor, parcel: Parcel, calls: Iterable[Call | None], workers: int
 ) -> Generator[Any, None, None]:
     model = fingerprint(Path(PACKAGE)), parcel.name, pickle.dumps(parcel)
 
-    def submit(task: Task) -> Future[Any]:
+    def submit(call: Call) -> Future[Any]:
         # Dask gives equal calls one task, which either caller could then cancel for both.
         names = {
-            "arguments": (*model, dumps(task)),
+            "arguments": (*model, dumps(call)),
             "versions": _VERSIONS,
             "call": uuid.uuid4().hex,
         }
         return executor.submit(eval, f"({_ENTRY})", names)
 
-    with closing(as_they_end(submit, tasks, 2 * slots)) as ended:
+    with closing(as_they_end(submit, calls, QUEUED * workers)) as ended:
         try:
             yield from map(_received, ended)
         except CancelledError as error:

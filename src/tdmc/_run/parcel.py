@@ -6,7 +6,6 @@ import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
-from tdmc._dynamics.base import Process
 from tdmc._engine.problem import Problem
 from tdmc._errors import Error, InputError, attempt
 from tdmc._model import files_touched
@@ -16,13 +15,6 @@ from tdmc._run.pickling import dumps
 
 MOST_MODULE_BYTES = 1 << 20  # they travel with every task
 HERE_AND_THERE = "{} is {} here, and {} there"
-
-
-def _forces(model: Process) -> Facts:
-    """What an outside engine gives at the start."""
-    forces = attempt(lambda: model.dynamics._answers(model.example).ravel().tolist())
-    name = f"what {type(model.dynamics).__name__} gives near the start"
-    return {name: repr(forces) if isinstance(forces, Exception) else forces}
 
 
 def _watching_files(wanted: bool) -> Any:
@@ -46,7 +38,7 @@ class Parcel:
         model.readings.require_unchanged(*(reading.function.name for reading in untraced))
         with _watching_files(workers > 1 and not problem.native) as touched:
             snapshots = [Snapshot(reading.function, reading.probe) for reading in untraced]
-            forces = steady(_forces(model), _forces(model), ENGINE_NOISE / 10)
+            forces = steady(model.outside_answers(), model.outside_answers(), ENGINE_NOISE / 10)
         files = touched.passed_on if touched else set()
         return cls(_packed((problem, snapshots), problem.native), forces, files)
 
@@ -62,7 +54,8 @@ class Parcel:
         problem, snapshots = contents
         with _watching_files(bool(self.files)) as touched:
             found = [change for each in snapshots for change in each.differences(HERE_AND_THERE)]
-            found += differences(self.forces, _forces(problem.model), ENGINE_NOISE, HERE_AND_THERE)
+            forces = problem.model.outside_answers()
+            found += differences(self.forces, forces, ENGINE_NOISE, HERE_AND_THERE)
         if touched and (shared := sorted(touched.passed_on & self.files)):
             raise Error(
                 f"The model passes its input through the file {shared[0]} on every worker, so they "

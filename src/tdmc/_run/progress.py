@@ -1,9 +1,12 @@
 """The progress bar."""
 
+import math
 import sys
 import threading
 import time
 from typing import Any
+
+from tdmc._engine.pace import Control
 
 QUIET_SECONDS = 1.0  # a job that ends sooner shows no bar unless one is asked for
 
@@ -30,14 +33,22 @@ class Progress:
     def __init__(self, show: bool | None) -> None:
         self._notebook = "ipykernel" in sys.modules
         watched = self._notebook or (sys.stderr is not None and sys.stderr.isatty())
-        self._show, self._delay = watched if show is None else show, 0 if show else QUIET_SECONDS
-        self.label, self.total, self.done = "", 0.0, 0.0
-        self._began, self._lock = time.perf_counter(), threading.Lock()
+        self._show = watched if show is None else show
+        self._delay = 0 if show else QUIET_SECONDS
+        self._began = time.perf_counter()
+        self._lock = threading.Lock()
+        self.restart("", 0.0)
         self._bar: Any = None
         self._task: Any = None
 
     def restart(self, label: str, total: float) -> None:
-        self.label, self.total, self.done = label, total, 0.0
+        self.label = label
+        self.total = total
+        self.done = 0.0
+
+    def describe(self) -> str:
+        label = self.label or "Starting"
+        return f"{label}: {self.done / self.total:.0%} done" if 0 < self.total < math.inf else label
 
     def __enter__(self) -> None:
         self._began = time.perf_counter()
@@ -50,7 +61,7 @@ class Progress:
             self._bar.stop()
         self._bar = None
 
-    def advance(self, amount: float, steps: int = 0) -> None:
+    def advance(self, amount: float) -> None:
         with self._lock:
             self.done += amount
             if self._show and time.perf_counter() - self._began >= self._delay:
@@ -66,3 +77,15 @@ class Progress:
         self._task = bar.add_task(self.label)
         bar.start()
         return bar
+
+
+class Shown(Control):
+    """For work that has a bar, and no budget."""
+
+    def __init__(self, bar: Progress) -> None:
+        super().__init__()
+        self._bar = bar
+
+    def report(self, progress: float, walker_steps: int) -> None:
+        super().report(progress, walker_steps)
+        self._bar.advance(progress)

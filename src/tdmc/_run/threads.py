@@ -1,18 +1,21 @@
 """Run pieces of work on threads, with a prompt response to Ctrl-C."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from itertools import takewhile
+from functools import partial
 from typing import Any
 
-from tdmc._compiler import TILE, Array, Kernel
+from tdmc._compiler import ALL_VALID, TILE, Array
 from tdmc._compiler.back.interrupts import thread_pool
-from tdmc._engine.pace import Report
 from tdmc._errors import whole
+from tdmc._model import CheckedKernel
 
-Task = Callable[[Any, Report], Any]  # given the problem, and whom to tell
+QUEUED = 2  # calls for each worker, so that none waits for its next
+Report = Callable[[float, int], None]  # hears of progress, and of the walker-steps that it took
+Call = Callable[[Any, Report], Any]  # a piece of work, given the problem and whom to tell
 
 
 def thread_count(workers: int | None) -> int:
@@ -22,21 +25,22 @@ def thread_count(workers: int | None) -> int:
 
 
 class _AbandonedError(Exception):
-    """Unwinds a task whose result is no longer wanted."""
+    """Unwinds a call whose result is no longer wanted."""
 
 
 def as_they_end(
-    submit: Callable[[Task], Future[Any]], tasks: Iterable[Task | None], most: int
+    submit: Callable[[Call], Future[Any]], calls: Iterable[Call | None], most: int
 ) -> Generator[Any, None, None]:
-    """The tasks' results, with at most `most` submitted. None among them means none for now."""
-    waiting, running = iter(tasks), set[Future[Any]]()
+    """The calls' results, with at most `most` submitted. None among them means none for now."""
+    waiting = iter(calls)
+    running = set[Future[Any]]()
     try:
         while True:
-            while len(running) < most and (task := next(waiting, None)) is not None:
-                running.add(submit(task))
+            while len(running) < most and (call := next(waiting, None)) is not None:
+                running.add(submit(call))
             if not running:
                 return
-            ended, running = wait(running, 0.1, FIRST_COMPLETED)
+            ended, running = wait(running, 0.1, FIRST_COMPLETED)  # in short waits, for Ctrl-C
             yield from (future.result() for future in ended)
     finally:
         for future in running:
@@ -44,25 +48,31 @@ def as_they_end(
 
 
 def run_on_threads(
-    problem: Any, tasks: Iterable[Task | None], workers: int, heard: Report
+    problem: Any, calls: Iterable[Call | None], workers: int, heard: Report
 ) -> Generator[Any, None, None]:
     if workers == 1:
-        yield from (task(problem, heard) for task in takewhile(bool, tasks) if task)
+        for call in calls:
+            if call is None:
+                return
+            yield call(problem, heard)
         return
     stop = threading.Event()
 
-    def report(amount: float, steps: int) -> None:
+    def report(progress: float, walker_steps: int) -> None:
         if stop.is_set():
             raise _AbandonedError
-        heard(amount, steps)
+        heard(progress, walker_steps)
 
     with thread_pool(workers) as pool:
         try:
-            yield from as_they_end(
-                lambda task: pool.submit(task, problem, report), tasks, 2 * workers
-            )
+            submit = partial(_submit, pool, problem, report)
+            yield from as_they_end(submit, calls, QUEUED * workers)
         finally:
             stop.set()
+
+
+def _submit(pool: ThreadPoolExecutor, problem: Any, report: Report, call: Call) -> Future[Any]:
+    return pool.submit(call, problem, report)
 
 
 class ThreadedKernel:
@@ -70,12 +80,16 @@ class ThreadedKernel:
 
     native = False
 
-    def __init__(self, kernel: Kernel, pool: ThreadPoolExecutor, workers: int) -> None:
-        self._kernel, self._pool, self._workers = kernel, pool, workers
+    def __init__(self, kernel: CheckedKernel, pool: ThreadPoolExecutor, threads: int) -> None:
+        self.explain = kernel.explain
+        self.operations = kernel.operations
+        self._kernel = kernel
+        self._pool = pool
+        self._threads = threads
 
     def __call__(self, block: Array, low: int, high: int, shared: Array) -> int:
-        size = -(-(high - low) // (TILE * self._workers)) * TILE
-        parts = [(first, min(first + size, high)) for first in range(low, high, size)]
-        others = [self._pool.submit(self._kernel, block, *part, shared) for part in parts[1:]]
-        culprits = [self._kernel(block, *parts[0], shared), *(other.result() for other in others)]
-        return next((culprit for culprit in culprits if culprit >= 0), culprits[0])
+        size = math.ceil((high - low) / (TILE * self._threads)) * TILE
+        own, *others = [(first, min(first + size, high)) for first in range(low, high, size)]
+        futures = [self._pool.submit(self._kernel, block, *part, shared) for part in others]
+        culprits = [self._kernel(block, *own, shared), *(each.result() for each in futures)]
+        return next((culprit for culprit in culprits if culprit != ALL_VALID), ALL_VALID)

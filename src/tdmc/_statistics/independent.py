@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from tdmc._errors import AccuracyWarning, HeavyTailWarning, SampleSizeWarning
 from tdmc._types import Array
 
 BLOCK = 1 << 15  # samples at a time, so that no temporary array is as large as the samples
@@ -70,22 +72,32 @@ def tail_indices(samples: Array) -> tuple[float, float, int]:
     return float(hill), float(pareto), tail
 
 
-def distrust(samples: Array, effective: float, hand_steered: bool = False) -> str:
+class Distrust(NamedTuple):
+    reason: str
+    kind: type[AccuracyWarning]
+    factor: float  # times as many samples should remove it
+
+
+def distrust(samples: Array, effective: float, hand_steered: bool = False) -> Distrust | None:
     """Why the error bar of these samples cannot be trusted, if it cannot."""
     untrusted = "so the error bar cannot be trusted."
     if effective < FEW_FAMILIES:
-        return f"In effect only {effective:.1f} families carry the estimate, {untrusted}"
+        reason = f"In effect only {effective:.1f} families carry the estimate, {untrusted}"
+        return Distrust(reason, SampleSizeWarning, MANY_FAMILIES / max(effective, 1))
     hill, pareto, count = tail_indices(samples)
     index = min(hill, pareto)
     # Past 0.5 the variance is infinite. Many families earn the benefit of the doubt.
-    heavy = index > 0.5 + (effective >= MANY_FAMILIES) * (1 + index) / math.sqrt(count)
+    allowance = (1 + index) / math.sqrt(count) if effective >= MANY_FAMILIES else 0.0
+    heavy = index > 0.5 + allowance
     # Nothing checks a hand-written importance for neglected routes, and a tail that lacks their
     # huge families can look bounded. Its breadth is the only sign. The limit is that of Vehtari
     # and others (2024), but no lower than good importances reach.
-    if hand_steered and hill > min(max(1 - 1 / math.log10(effective), 0.6), 0.7):
+    if hand_steered and hill > np.clip(1 - 1 / math.log10(effective), 0.6, 0.7):
         heavy, index = True, hill
-    cause = f"A few rare families are far larger than the rest (tail index {index:.2f})"
-    return f"{cause}, {untrusted}" if heavy else ""
+    if not heavy:
+        return None
+    reason = f"A few rare families are far larger than the rest (tail index {index:.2f})"
+    return Distrust(f"{reason}, {untrusted}", HeavyTailWarning, 10)  # to see a decade more of it
 
 
 def ratio(log_weights: Array, values: Array) -> tuple[Array, Array, Array]:

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from tdmc._steering.population import Population
+from tdmc._steering.spreading import SpreadPopulation
 
 SPARSER = 30  # than the population. Under an exact importance next to no flow is that much sparser
 
 
-def missed_share(population: Population, families: float, error: float) -> float | None:
+def missed_share(population: SpreadPopulation, families: float, error: float) -> float | None:
     """The share of the probability that so many families, under the population's guide, lack.
 
     It is 0 if their relative `error` would cover it, and None if the population found too little

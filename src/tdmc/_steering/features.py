@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import Array, Value
-from tdmc._engine.problem import Problem, Readout, Walker
+from tdmc._engine.kernels import Readout
+from tdmc._engine.paths import Paths
+from tdmc._engine.walkers import Walkers
 from tdmc._model import Function, ModelFunction, Recording, State
 from tdmc._steering.margins import record_margins
 from tdmc._steering.molecules import distances, is_free
@@ -73,35 +75,30 @@ class Observer:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Paths,
         sets: Mapping[str, ModelFunction],
         coordinate: Function | None,
         steady: bool,
     ) -> None:
-        self.horizon = problem.steps and problem.model.dynamics._time(problem.steps)
-        self.names: list[str] = []
+        dynamics = problem.model.dynamics
+        self.horizon = problem.ticks and dynamics._time(problem.ticks)
         # Walkers with clocks of their own are not resampled at common times, nor more often near
         # the horizon. Their time is then a feature like any other, with no periods and no log.
-        self.in_step = not problem.model.dynamics._keeps_time
-
+        self.in_step = problem.stepping.in_step
         function = None if coordinate is None else ModelFunction("coordinate", coordinate)
+        measures = partial(record_progress, coordinate=function, sets=sets)
+        tumbles = steady and is_free(problem, measures)
 
-        def progress(walker: Walker) -> Progress:
-            return partial(record_progress, walker.recording, coordinate=function, sets=sets)
-
-        tumbles = steady and is_free(problem, lambda w: list(progress(w)(w.state).values()))
-
-        def features(walker: Walker) -> list[Value]:
-            dt = problem.model.dynamics.dt
-            found = describe(walker.state, self.horizon, progress(walker), tumbles=tumbles, dt=dt)
-            if not problem.model.readings.timed:
-                found.pop("clock", None)
-            if not self.in_step:
-                found.pop("log of time left", None)
-            self.names += found
-            return [*found.values(), 0.0]
-
-        self._readout = Readout(problem, features)
+        walker = problem.walker()
+        progress = partial(measures, walker.recording)
+        state = problem.stepping.state(walker)
+        found = describe(state, self.horizon, progress, tumbles=tumbles, dt=dynamics.dt)
+        if not problem.model.readings.timed:
+            found.pop("clock", None)
+        if not self.in_step:
+            found.pop("log of time left", None)
+        self.names = list(found)
+        self._readout = Readout(walker, [*found.values(), 0.0])
         goals = self._lines("margin of hits", "margin of ends_in")
         self.margin = goals[0] if goals else None
         self.coordinates, self.components = (
@@ -109,14 +106,16 @@ class Observer:
             self._lines("x ", "v ", *INTERNAL),
         )
         self.progress = [*goals, *self.coordinates]
+        shown = self.coordinates or self.progress or self.components[:1]
+        self.table_axes = tuple(self.names[k] for k in shown)  # along which a fit is summed up
         self.at_horizon = "ends_in" in sets  # whether only the last state counts
 
     def _lines(self, *beginnings: str) -> list[int]:
         return [k for k, name in enumerate(self.names) if name.startswith(beginnings)]
 
-    def __call__(self, block: Array, count: int, network: Network | None = None) -> Array:
+    def __call__(self, walkers: Walkers, network: Network | None = None) -> Array:
         """A line for each feature, and a last one for the network's log h, or else 0."""
-        seen = np.ascontiguousarray(self._readout(block, count).T)
+        seen = np.ascontiguousarray(self._readout(walkers).T)
         seen.clip(-1e100, 1e100, out=seen)  # so that their squares stay finite
         if network is not None:
             seen[-1] = network(dict(zip(self.names, seen, strict=False)))

@@ -18,8 +18,8 @@ from tdmc._steering import cells
 from tdmc._steering.committor import Transitions
 from tdmc._steering.features import Observer
 from tdmc._steering.inputs import choose_inputs
+from tdmc._steering.moves import RISE, Guide, Moves
 from tdmc._steering.network import Network, warped
-from tdmc._steering.population import RISE, Guide, Moves
 from tdmc._steering.training import Trainer
 
 MOST_TURNS = 5

@@ -10,7 +10,9 @@ from tdmc._compiler import COMPARISONS, Node, Value, ancestry, flat, pieces, rea
 from tdmc._compiler.interpreter import interpret
 from tdmc._compiler.loops import substitute
 from tdmc._dynamics.base import Process
-from tdmc._engine.problem import Walker
+from tdmc._engine.fields import COMMON
+from tdmc._engine.kernels import Walker
+from tdmc._engine.stepping import stepping_of
 from tdmc._model import ModelFunction, Recording, State
 
 MOST_COUNTED = 32  # conditions. A count of more moves smoothly enough as it is
@@ -34,8 +36,9 @@ def margins_at(
     model: Process, sets: Mapping[str, ModelFunction], x: Any, t: Any
 ) -> dict[str, Value]:
     """The same for a state given as numbers, or as nodes of another graph."""
-    walker = Walker(model)
-    state = walker.state
+    stepping = stepping_of(model)
+    walker = Walker(model, COMMON.plus(stepping.fields()))
+    state = stepping.state(walker)
     sets = {
         name: f
         for name, f in sets.items()

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Value, new_block, write
 from tdmc._dynamics.langevin import Langevin
-from tdmc._engine.problem import Problem, Readout, Walker
-from tdmc._engine.rows import STATE
+from tdmc._engine.kernels import Readout
+from tdmc._engine.paths import Paths
+from tdmc._engine.walkers import Walkers
 from tdmc._errors import ModelError
+from tdmc._model import Recording, State
 
 TRIES = 8
 
@@ -20,25 +21,23 @@ def distances(x: Any) -> Any:
     return np.concatenate([np.sqrt(np.sum((x[gap:] - x[:-gap]) ** 2, axis=1)) for gap in gaps])
 
 
-def is_free(problem: Problem, progress: Callable[[Walker], list[Value]]) -> bool:
+def is_free(problem: Paths, progress: Callable[[Recording, State], dict[str, Any]]) -> bool:
     """Whether the forces and the measures of `progress` are the same far off, and turned about."""
     model, dynamics, rng = problem.model, problem.model.dynamics, np.random.default_rng(0)
     atoms = len(model.shape) == 2 and model.shape[0] > 1 and model.shape[1] in (2, 3)
     if not atoms or not isinstance(dynamics, Langevin):
         return False
 
-    def numbers(walker: Walker) -> list[Value]:
-        return [*progress(walker), np.sum(dynamics._force(walker.recording, walker.state) ** 2)]
-
     size, axes = np.ptp(model.example, axis=0).max(), model.shape[1]
     near = model.example + 0.02 * size * rng.standard_normal((TRIES, *model.shape))
     turns = np.linalg.qr(rng.standard_normal((TRIES, axes, axes)))[0]
     turns[..., 0] *= np.linalg.det(turns)[:, None]  # no mirror images
     far = near @ turns + 100 * size * rng.standard_normal((TRIES, 1, axes))
-    block = new_block(2 * TRIES, problem.rows)
-    write(block, slice(STATE, STATE + model.size), np.reshape([near, far], (2 * TRIES, -1)))
+    walker = problem.walker()
+    at = walker.recording, problem.stepping.state(walker)
     try:
-        here, there = np.split(Readout(problem, numbers)(block, 2 * TRIES), 2)
+        readout = Readout(walker, [*progress(*at).values(), np.sum(dynamics._force(*at) ** 2)])
+        here, there = np.split(readout(Walkers.at(problem.fields, np.concatenate([near, far]))), 2)
     except ModelError:
         return False
     return bool(size and np.allclose(here, there, rtol=1e-6, atol=0))

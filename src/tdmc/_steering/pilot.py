@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._steering.population import Moves, Population
+from tdmc._steering.moves import Moves
+from tdmc._steering.spreading import SpreadPopulation
 
 MOST_NUMBERS = 4 * 10**6  # in a population, and in the starts of the moves that are kept
 FEWEST_RESAMPLINGS = 32  # on the way to a horizon
@@ -19,15 +20,15 @@ class Pilot:
     """`duration` is for an event that must happen in the end: the pilot learns the chance that it
     is soon. It is None for any other, and otherwise the least time to run for."""
 
-    def __init__(self, population: Population, duration: float | None) -> None:
+    def __init__(self, population: SpreadPopulation, duration: float | None) -> None:
         self.population, self.duration = population, duration
         self._pieces: list[Moves] = []
         share, held, rng = 1.0, 0, population.rng
         for moves in self._rounds():
-            self._pieces.append(moves if share == 1 else _thinned(moves, share, rng))
+            self._pieces.append(moves if share == 1 else moves.thinned(share, rng))
             held += len(self._pieces[-1].scored)
             if held * len(moves.starts) > MOST_NUMBERS:
-                self._pieces = [_thinned(piece, 0.5, rng) for piece in self._pieces]
+                self._pieces = [piece.thinned(0.5, rng) for piece in self._pieces]
                 share, held = share / 2, sum(len(piece.scored) for piece in self._pieces)
 
     def _rounds(self) -> Iterator[Moves]:
@@ -38,7 +39,7 @@ class Pilot:
             yield moves
             steps.append(population.step)
             found.append(population.log_probability)
-            if population.problem.steps is not None or not population.count:
+            if population.problem.ticks is not None or not population.count:
                 continue
             if found[-1] == -math.inf and len(steps) > 2 * population.size:
                 return
@@ -64,18 +65,17 @@ class Pilot:
 
     def _longest_interval(self) -> float:
         population, problem = self.population, self.population.problem
-        if problem.steps is None or problem.model.dynamics._keeps_time:
+        if problem.ticks is None or not problem.stepping.in_step:
             return max(population.step / GRADE, 1)
         # Where a walker ends hangs on its last few steps.
-        left = problem.steps - population.step if population.observer.at_horizon else math.inf
-        return min(problem.steps / FEWEST_RESAMPLINGS, left / GRADE)
+        left = problem.ticks - population.step if population.observer.at_horizon else math.inf
+        return min(problem.ticks / FEWEST_RESAMPLINGS, left / GRADE)
 
     def lessons(self) -> tuple[Moves, float] | None:
         """The moves, and the log-probability of the event or, failing that, of coming nearest."""
         if not self._pieces:
             return None
-        columns = zip(*(vars(piece).values() for piece in self._pieces), strict=True)
-        moves = Moves(*(np.concatenate(parts, axis=-1) for parts in columns))
+        moves = Moves.joined(self._pieces)
         if self.duration:
             moves.carried = moves.carried * np.exp(-2 * moves.ticks / self.duration)
         if moves.scored.any():
@@ -88,8 +88,3 @@ class Pilot:
         near = tried & (margins >= np.sort(margins)[-NEAREST:][0])
         moves = replace(moves, scored=near, carried=moves.carried * ~near)
         return moves, min(float(np.logaddexp.reduce(moves.log_weights[near])), 0.0)
-
-
-def _thinned(moves: Moves, share: float, rng: np.random.Generator) -> Moves:
-    kept = np.flatnonzero(rng.random(len(moves.scored)) < share)
-    return Moves(*(values[..., kept] for values in vars(moves).values()))

@@ -10,8 +10,8 @@ from tdmc._compiler import Array
 from tdmc._steering.cells import log_sums
 from tdmc._steering.features import Observer, of_time
 from tdmc._steering.learned import is_tabular
+from tdmc._steering.moves import Moves
 from tdmc._steering.network import Network
-from tdmc._steering.population import Moves
 
 KNOTS, MOST_KNOTS_PER_AXIS = 16_000, 96
 HALVINGS = 5  # of the last interval of time, where only the last state counts

@@ -17,9 +17,9 @@ from tdmc._storage.lock import Lock
 from tdmc._types import Array
 from tdmc._version import __version__
 
-# Raise it, and add a migration to `read`, if what a file means ever changes. Format 2 only adds to
-# format 1: a checksum of the whole file, and new kinds of result.
-FORMAT = 2
+# Raise it, and add a migration to `_run/migration.py`, if what a file means ever changes. Format 2
+# added a checksum of the whole file. Format 3 gave all the work in a checkpoint one layout.
+FORMAT = 3
 FilePath: TypeAlias = str | os.PathLike[str]
 Entry: TypeAlias = dict[str, Array]
 
@@ -37,9 +37,9 @@ class Contents:
     notes: dict[str, Any]
     variables: dict[str, Variable] = field(default_factory=dict)
     journal: dict[str, Entry] = field(default_factory=dict)
-    for_others: dict[str, dict[str, Variable]] = field(
-        default_factory=dict
-    )  # groups never read back
+    # Groups for other programs, which are never read back.
+    for_others: dict[str, dict[str, Variable]] = field(default_factory=dict)
+    format: int = FORMAT  # of the file that it came from
 
     def attributes(self) -> dict[str, Any]:
         notes = {name: json.dumps(note) for name, note in self.notes.items()}
@@ -53,6 +53,17 @@ def _store(group: Any, name: str, variable: Variable) -> None:
     checked = {"fletcher32": True} if variable.values.ndim else {}
     stored = group.create_variable(name, variable.dims, data=variable.values, **checked)
     stored.attrs.update(variable.attrs)
+
+
+def _store_entry(group: Any, entry: Entry) -> None:
+    """Single values go into one attribute, since each variable takes a millisecond to write."""
+    empty = {key: values.shape for key, values in entry.items() if not values.size}
+    single = {key: values.item() for key, values in entry.items() if not values.ndim}
+    group.attrs["empty"] = json.dumps(empty)  # to netCDF a length of 0 means unlimited
+    group.attrs["single"] = json.dumps(single)
+    for key in entry.keys() - empty - single.keys():
+        dims = tuple(f"{key}_{axis}" for axis in range(entry[key].ndim))
+        _store(group, key, Variable(dims, entry[key]))
 
 
 def write(path: FilePath, contents: Contents) -> None:
@@ -70,12 +81,7 @@ def write(path: FilePath, contents: Contents) -> None:
             for key, variable in variables.items():
                 _store(group, key, variable)
         for name, entry in contents.journal.items():
-            group = file.create_group(name)
-            empty = {key: values.shape for key, values in entry.items() if not values.size}
-            group.attrs["empty"] = json.dumps(empty)  # to netCDF a length of 0 means unlimited
-            for key in entry.keys() - empty:
-                dims = tuple(f"{key}_{axis}" for axis in range(entry[key].ndim))
-                _store(group, key, Variable(dims, entry[key]))
+            _store_entry(file.create_group(name), entry)
     with Lock(path) as lock:
         draft = lock.new_draft()
         try:
@@ -126,7 +132,7 @@ def read(path: FilePath) -> Contents:
             if found <= FORMAT:
                 if found > 1 and not sealed:
                     raise ValueError("its checksum is missing")
-                return _contents(file, attributes)
+                return _contents(file, attributes, found)
     except Exception as error:
         raise damaged(path) from error
     raise FileError(
@@ -135,13 +141,15 @@ def read(path: FilePath) -> Contents:
     )
 
 
-def _contents(file: Any, attributes: Mapping[str, str]) -> Contents:
-    contents = Contents({name: json.loads(note) for name, note in attributes.items()})
+def _contents(file: Any, attributes: Mapping[str, str], found: int) -> Contents:
+    contents = Contents({name: json.loads(note) for name, note in attributes.items()}, format=found)
     for name, stored in file.variables.items():
         contents.variables[name] = Variable(stored.dimensions, np.asarray(stored[...]))
     for name, group in file.groups.items():
         if "empty" not in group.attrs:
             continue
         empty = {key: np.zeros(shape) for key, shape in json.loads(group.attrs["empty"]).items()}
-        contents.journal[name] = empty | {k: np.asarray(v[...]) for k, v in group.variables.items()}
+        single = {k: np.array(v) for k, v in json.loads(group.attrs.get("single", "{}")).items()}
+        arrays = {key: np.asarray(stored[...]) for key, stored in group.variables.items()}
+        contents.journal[name] = empty | single | arrays
     return contents

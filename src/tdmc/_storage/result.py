@@ -17,9 +17,11 @@ TABLES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """`settings` records the call that gave the result, its seed included."""
+    """`settings` records the call that gave the result, its seed included. `converged` is false
+    if a budget ended the run before it had done what was asked."""
 
     settings: Mapping[str, Any] = field(default_factory=dict)
+    converged: bool = True
 
     def __post_init__(self) -> None:
         """Its parts learn its seed, so that arithmetic can tell which are correlated."""

@@ -1,23 +1,23 @@
 """Filter a whole series."""
 
-import copy
+import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.families import MAX_POPULATION
+from tdmc._engine.loop import Loop, Records
+from tdmc._engine.pace import Control
 from tdmc._engine.rules import Branching
-from tdmc._errors import FileError, whole
+from tdmc._engine.selection import Weigh
+from tdmc._errors import FileError, ModelWarning, whole
 from tdmc._jobs.filtering.clock import Clock, is_date
 from tdmc._jobs.filtering.diagnostics import doubt_if_degenerate
 from tdmc._jobs.filtering.kernels import Filtering
-from tdmc._jobs.filtering.loop import EFFECTIVE, LOG_LIKELIHOOD, MOMENTS
 from tdmc._jobs.filtering.observations import as_observation
 from tdmc._jobs.filtering.online import Filter
 from tdmc._jobs.filtering.particles import Particles
@@ -25,9 +25,10 @@ from tdmc._jobs.filtering.request import Counters, Names, Request, component_nam
 from tdmc._jobs.filtering.results import Belief, Filtered, Summary
 from tdmc._jobs.filtering.rows import Rows
 from tdmc._jobs.filtering.smoothing import draw_paths
-from tdmc._model import Functions, Params, Shape, columns
-from tdmc._run import Options, Plan, Seed, run_segments
+from tdmc._model import Functions, Params, columns
+from tdmc._run import Advanced, Options, Run, Seed, Task
 from tdmc._storage import Entry, FilePath
+from tdmc._types import Array, Shape
 
 
 def assimilate(
@@ -49,6 +50,7 @@ def assimilate(
     names: Names = None,
     guided: bool = False,
     jitter: bool = False,
+    max_seconds: float | None = None,
     params: Params = None,
     branching: str | Branching = "ticketed",
     max_population: int = MAX_POPULATION,
@@ -73,13 +75,14 @@ def assimilate(
     `jitter`, copies are spread out after resampling, which helps a model with little or no noise,
     and biases the likelihood.
     """
-    model, paths = Process(dynamics, start, params), whole("paths", paths, least=0)
-    request = Request(
+    model = Process(dynamics, start, params)
+    paths = whole("paths", paths, least=0)
+    request = Request.of(
         model,
         as_observation(observe),
-        Clock(dynamics, t0, time_unit),
-        walkers,
-        branching,
+        Clock(model.dynamics, t0, time_unit),
+        walkers=walkers,
+        branching=branching,
         counters=counters,
         names=names,
         lag=lag,
@@ -88,58 +91,84 @@ def assimilate(
         guided=guided,
         jitter=jitter,
     )
-    options = Options(max_population, rng, workers, executor, checkpoint, progress)
-    rows = request.rows(observations, times, inputs)
-    problem = Filtering(request, request.observation, rows.shape, rows.input_shape)
-    return solve(problem, request, rows, row_labels(observations, times), paths, options)
+    options = Options(
+        rng=rng,
+        max_population=max_population,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+        max_seconds=max_seconds,
+    )
+    rows = request.rows(dynamics, observations, times, inputs)
+    problem = Filtering.of(model, request, rows)
+    return solve(problem, rows, row_labels(observations, times), paths, options)
 
 
-def solve(
-    problem: Filtering, request: Request, rows: Rows, index: Any, paths: int, options: Options
-) -> Filtered:
-    online = Filter.__new__(Filter)._take(request, options)
-    run, times, t0 = online._run, rows.times, online.time
-    for doubt in request.doubts(rows, t0):
-        run.doubt(doubt)
-    saved = run.describe("assimilate", problem, request.fixed).checkpoint.get("track")
-    if saved is not None and rows.digest(len(saved["records"])) != saved["data"]:
-        raise FileError(
-            f"{options.checkpoint} is the checkpoint of another run: its first "
-            f"{len(saved['records'])} observations, times or inputs differ. Rows can only be "
-            "added. It is left as it was."
-        )
+@dataclass(frozen=True)
+class _Track(Task):
+    """One filter through all of the rows."""
+
+    rows: Rows
+    key: Array
+    limit: int
+    threads: int
+    checks_data: bool
+
+    @property
+    def units(self) -> range:  # type: ignore[override]
+        return range(len(self.rows.times))
+
+    def begin(self, problem: Filtering, control: Control) -> Particles:
+        request = problem.request
+        (first,) = problem.shared(self.rows, request.clock.start, slice(1))
+        return Particles.begin(problem, self.key, request.walkers, self.limit, first)
+
+    def resume(self, problem: Filtering, state: Entry) -> Particles:
+        return Particles.resume(problem, state)
+
+    def advance(
+        self, problem: Filtering, live: Particles, units: range, control: Control
+    ) -> Advanced:
+        records = live.follow(self.rows, units, self.threads, control)
+        if self.checks_data:
+            live.data = self.rows.digest(live.rows)
+        return Advanced(live.rows - units.start, records)
+
+
+def solve(problem: Filtering, rows: Rows, index: Any, paths: int, options: Options) -> Filtered:
+    request, run = problem.request, Run(problem.model, options)
+    for doubt in request.doubts(problem.model, rows, request.clock.start):
+        run.doubt(doubt, ModelWarning)
+    run.describe("assimilate", problem, request.fixed)
+    _require_the_same_data(run, rows)
+    task = _Track(rows, run.key(), run.limit, run.workers.threads, run.checkpoint.path is not None)
     with run:
-        particles = Particles.resume(problem, saved) if saved else online._begin(problem, rows)
-        if options.checkpoint is None and run.executor is None:  # no one needs them as arrays
-            run.bar.restart("Rows", len(times))
-            records = particles.follow(rows, 0, run.workers, lambda: False, run.bar.advance)
-        else:
-            workers = 1 if run.executor else run.workers
-            plan = Plan(
-                partial(_segment, rows, {} if saved else particles.state(), workers), len(times)
-            )
-            (state,) = run_segments(run, problem, {"track": plan}, ("records",))
-            particles, records = Particles.resume(problem, state), state["records"]
+        run.bar.restart("Rows", len(rows.times))
+        (work,) = run.complete(problem, {"track": task})
+        particles = work.live or task.begin(problem, Control())
+        records = work.logs or Loop(particles.population, [Weigh(1), *particles.summaries()]).run(0)
+        if not work.finished:
+            reached = f"after {work.count:,} of {len(rows.times):,} rows, which are all that it has"
+            needed = (1 + paths) * len(rows.times)
+            run.doubt_the_budget(reached, needed / work.count if work.count else math.nan)
+        doubt_if_degenerate(run, particles, rows, records, could_draw_paths=not paths)
+        drawn = draw_paths(run, problem, rows, paths) if paths and work.finished else ()
+        problem.model.seal("Filter")
         # The filter may outlive the executor, and has no part in this checkpoint.
-        online._particles, online._run = particles, run.detached()
-        doubt_if_degenerate(online._run, particles, rows, records)
-        result = _filtered(online, times, records, index)
-        if paths:
-            bare = copy.copy(request)
-            bare.lag, bare.observables, bare.branching = 0, {}, Branching("systematic")
-            problem = Filtering(bare, request.observation, rows.shape, rows.input_shape)
-            drawn, steps = draw_paths(run, problem, rows, t0, request.walkers, paths)
-            result = replace(result, paths=drawn, walker_steps=result.walker_steps + steps)
-        request.model.seal("Filter")
-        return run.finish(result)
+        online = Filter._going_on(particles, run.detached())
+        labels = None if index is None else index[: work.count]
+        result = _filtered(online, rows.times[: work.count], records, labels)
+        return run.finish(replace(result, paths=drawn, walker_steps=run.walker_steps))
 
 
-def _segment(
-    rows: Rows, first: Entry, workers: int, problem: Filtering, state: Entry | None, *rest: Any
-) -> Entry:
-    particles, (_, pause, report) = Particles.resume(problem, state or first), rest
-    records = particles.follow(rows, particles.rows, workers, pause, report)
-    return particles.state() | {"records": records, "data": np.array(rows.digest(particles.rows))}
+def _require_the_same_data(run: Run, rows: Rows) -> None:
+    saved = run.checkpoint.ledger("track").carried
+    if saved is not None and rows.digest(count := int(saved["round"])) != saved["data"]:
+        raise FileError(
+            f"{run.checkpoint.path} is the checkpoint of another run: its first {count} "
+            "observations, times or inputs differ. Rows can only be added. It is left as it was."
+        )
 
 
 def row_labels(observations: Any, times: Any) -> Any:
@@ -164,37 +193,44 @@ def _labelled(values: Array, index: Any, shape: Shape, names: Sequence[str] = ()
     return pd.DataFrame(values, index, list(names or component_names(shape)), copy=True)
 
 
-def _flattened(belief: Belief) -> Array:
-    parts = belief, *belief.observables.values()
-    return np.hstack([np.reshape([part.mean, part.std], (2, -1)) for part in parts])
+def _smoothed(online: Filter, records: Records, moment: str) -> Array:
+    """Each row's record holds the row `lag` before it, and the walkers still hold the last ones."""
+    lag = online._request.lag
+    if not lag:
+        return records[moment]
+
+    def flattened(belief: Belief) -> Array:
+        parts = belief, *belief.observables.values()
+        return np.hstack([np.ravel(getattr(part, moment)) for part in parts])
+
+    return np.vstack([records[f"lagged_{moment}"][lag:-1], *map(flattened, online.smoothed())])
 
 
-def _filtered(online: Filter, times: Array, records: Array, index: Any) -> Filtered:
+def _filtered(online: Filter, times: Array, records: Records, index: Any) -> Filtered:
     request, problem = online._request, online._present().problem
-    lag, size, levels = request.lag, request.model.size, request.levels.tolist()
-    moments = records[:, MOMENTS:].reshape(len(records), -1, len(problem.tracked))
-    smoothed = moments[:, :2]
-    if lag:  # each record holds the row `lag` before it, and the walkers still hold the last ones
-        smoothed = np.concatenate([moments[lag:-1, 2:4], list(map(_flattened, online.smoothed()))])
-    table = np.concatenate([moments[:, :2], smoothed, moments[:, 2 + 2 * bool(lag) :]], axis=1)
+    tables = {moment: records[moment] for moment in ("mean", "std")}
+    tables |= {f"smoothed_{moment}": _smoothed(online, records, moment) for moment in list(tables)}
 
-    def summary(part: Array, shape: Shape, names: Sequence[str] = ()) -> dict[str, Any]:
-        found = [_labelled(lines, index, shape, names) for lines in part.swapaxes(0, 1)]
-        kinds = "mean", "std", "smoothed_mean", "smoothed_std"
-        quantiles = dict(zip(levels, found[4:], strict=True))
-        return dict(zip(kinds, found[:4], strict=True), quantiles=quantiles)
+    def summary(part: slice, shape: Shape, names: Sequence[str] = ()) -> dict[str, Any]:
+        found = {k: _labelled(table[:, part], index, shape, names) for k, table in tables.items()}
+        found["quantiles"] = {
+            level: _labelled(records["quantiles"][:, k, part], index, shape, names)
+            for k, level in enumerate(request.levels.tolist())
+        }
+        return found
 
+    (state, *others) = columns({None: problem.model.shape, **problem.shapes}).values()
     return Filtered(
         times=times,
-        **summary(table[..., :size], request.model.shape, request.names),
+        **summary(state, problem.model.shape, request.names),
         observables={
-            name: Summary(**summary(table[..., size:][..., part], problem.shapes[name]))
-            for name, part in columns(problem.shapes).items()
+            name: Summary(**summary(part, shape))
+            for part, (name, shape) in zip(others, problem.shapes.items(), strict=True)
         },
         names=request.names,
-        effective_size=_labelled(records[:, EFFECTIVE], index, ()),
+        effective_size=_labelled(records["effective_size"], index, ()),
         log_likelihood=online.log_likelihood,
-        log_likelihoods=_labelled(records[:, LOG_LIKELIHOOD], index, ()),
+        log_likelihoods=_labelled(records["log_growth"], index, ()),
         walker_steps=online.walker_steps,
         warnings=online.warnings,
         filter=online,

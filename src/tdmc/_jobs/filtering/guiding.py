@@ -11,11 +11,15 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import Array, Kernel, new_block, read, write
-from tdmc._engine.rows import STATE
-from tdmc._jobs.filtering.loop import BEFORE, LAST_STEP, OBSERVED, WHOLE_STEPS
+from tdmc._engine.fields import COMMON
+from tdmc._engine.population import Population
+from tdmc._engine.stages import Stage
+from tdmc._jobs.filtering.jitter import cloud, spread_of
 from tdmc._jobs.filtering.observations import whitening
+from tdmc._jobs.filtering.shared import BEFORE, LAST_STEP, OBSERVED, WHOLE_STEPS
 from tdmc._model import Recording
 
+STATE = COMMON.size  # the first slot of the fields that a planning kernel reads and writes
 MOST_ROUNDS = 12  # of Gauss and Newton's method. The later ones are damped
 
 
@@ -47,6 +51,21 @@ class GuidedKick:
         return mean + np.reshape(spread @ noise if mixed else spread * noise, shape)
 
 
+class PlanGuide(Stage):
+    """Fills in `guides` for the steps of each row. `values` begin with the row of round `first`."""
+
+    def __init__(self, problem: Any, guides: Array, values: Array, first: int) -> None:
+        self._problem = problem
+        self._guides = guides
+        self._values = values
+        self._first = first
+
+    def apply(self, population: Population, shared: Array, record: Array) -> None:
+        y = self._values[population.round - self._first]
+        found = plan(self._problem, shared, y, *spread_of(*cloud(population)))
+        self._guides[: len(found)] = found
+
+
 class _LostError(Exception):
     """The reference path has left the states where the model is defined."""
 
@@ -74,7 +93,7 @@ def plan(problem: Any, row: Array, y: Array, mean: Array, covariance: Array) -> 
     dt, size = problem.model.dynamics.dt, len(mean)
     lengths = np.array([dt] * int(row[WHOLE_STEPS]) + [row[LAST_STEP]] * bool(row[LAST_STEP]))
     timing = np.column_stack([row[BEFORE] + dt * np.arange(len(lengths)), lengths])
-    guide = np.zeros((len(lengths), len(problem.guide)))
+    guide = np.zeros((len(lengths), problem.row["guide"].size))
     if not row[OBSERVED] or not len(lengths):
         return guide
     kernel, path = problem.mean_step_kernel, np.tile(mean, (len(lengths) + 1, 1))

@@ -1,213 +1,225 @@
-"""A filter as a problem for the engine: what its walkers hold, and its kernels."""
+"""A filter as a problem for the engine: what its walkers carry, and its kernels."""
 
 import math
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, as_array, leaves, new_block, pieces, shared_input, where
-from tdmc._engine.problem import Problem, Walker, clock_row
-from tdmc._engine.rows import EXCESS, STATE
-from tdmc._engine.walkers import start_families
+from tdmc._compiler import Value, as_array, where
+from tdmc._dynamics.base import Process
+from tdmc._engine.fields import COMMON, Fields
+from tdmc._engine.kernels import Walker
+from tdmc._engine.problem import Problem, compiled_part
+from tdmc._engine.stepping import Steps, stepping_of
+from tdmc._engine.walkers import Walkers
 from tdmc._jobs.filtering.guiding import GuidedKick, guide_size
-from tdmc._jobs.filtering.loop import INPUTS, LAST_STEP, NOW, TIME, Layout
 from tdmc._jobs.filtering.observations import Observation
 from tdmc._jobs.filtering.request import Request
 from tdmc._jobs.filtering.rows import Rows
-from tdmc._model import CheckedKernel, Shape, at_rows
+from tdmc._jobs.filtering.shared import ROW
+from tdmc._model import CheckedKernel, Recording, State
+from tdmc._types import Array, Shape
 
-JUMPING_TOGETHER = 64  # walkers, who all wait for the one with the most jumps
 
-
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Filtering(Problem):
-    """After its state a walker holds any observables, then its last `slots` values of both, and
-    then any observed integral."""
+    """`shape` is that of an observation, and `input_shape` that of a row's inputs, if any."""
 
-    controlled, score_count = True, 0
+    model: Process
+    request: Request
+    shape: Shape
+    input_shape: Shape | None
 
-    def __init__(
-        self, request: Request, observation: Observation, shape: Shape, input_shape: Shape | None
-    ) -> None:
-        super().__init__(request.model, None, request.branching)
-        model, size = request.model, math.prod(shape)
-        self.observation, self.shape, self.input_shape = observation, shape, input_shape
-        self.levels, self.counters, self.jitter = request.levels, request.counters, request.jitter
-        self.guided = request.guided and observation is request.observation
-        first = INPUTS + (0 if input_shape is None else math.prod(input_shape))
-        self.numbers = range(
-            first, first + observation._numbers(np.zeros((1, size)), np.ones(1)).shape[1]
-        )
-        self.guide = range(
-            self.numbers.stop, self.numbers.stop + self.guided * guide_size(model.size, size)
-        )
-        self.observables, self.integrals = request.observables, range(0)
-        self.shapes = {
-            name: np.shape(found) for name, found in self._summaries(self.walker(TIME)).items()
-        }
-        self.summaries = range(self.rows, self.rows + sum(map(math.prod, self.shapes.values())))
-        self.tracked = np.array([*range(STATE, STATE + model.size), *self.summaries])
-        self.slots, self.history = request.lag + 1 if request.lag else 0, self.summaries.stop
-        first = self.history + self.slots * len(self.tracked)
-        self.integrals = range(first, first + observation._integrates * size)
-        self.rows = self.integrals.stop
+    @classmethod
+    def of(cls, model: Process, request: Request, rows: Rows, /, **more: Any) -> Any:
+        rows.lend_examples(model)
+        shapes: dict[str, Any] = {"shape": rows.shape, "input_shape": rows.input_shape}
+        return cls(model=model, request=request, **shapes, **more)
 
-    def build(self) -> None:
-        self.native = all(kernel.native for kernel in (self.start_kernel, *self.kernels(False)))
+    @property
+    def observation(self) -> Observation:
+        return self.request.observation
 
-    def kernels(self, off_grid: bool) -> tuple[CheckedKernel, ...]:
-        """As `advance` takes them. The step stands in for one that it will not call."""
-        shorter = off_grid and not self.model.dynamics._keeps_time
-        return (
-            self.step_kernel,
-            self.last_step_kernel if shorter else self.step_kernel,
-            self.summarising_kernel if self.summaries else self.step_kernel,
-            self.observing_kernel,
-        )
+    def settings(self) -> dict[str, Any]:
+        return self.model.dynamics._settings() | self.request.branching._settings()
 
-    @cached_property
-    def layout(self) -> Layout:
-        self.compile()
-        dynamics = self.model.dynamics
-        window = dynamics._keeps_time * (JUMPING_TOGETHER if self.native else 2**40)
-        return Layout(
-            self.tracked,
-            STATE + np.array(self.counters, int),
-            np.array(self.integrals, int),
-            self.history,
-            self.slots,
-            clock_row(self.model),
-            dynamics.dt,
-            window,
-            bool(self.summaries),
-        )
+    # What walkers carry, and what they share.
 
-    @cached_property
-    def continuous_at_start(self) -> Array:
-        """For each component, whether a few draws of the start all differ, and are not whole."""
-        count, shared = 8, np.zeros(self.guide.stop)
-        block = new_block(count, self.rows)
-        start_families(block, count, np.arange(3, dtype=np.uint64), 0)
-        self.start_kernel(block, 0, count, shared)  # if it fails, they all stay 0
-        draws = self.positions(block, count).reshape(count, -1)
-        return np.asarray(np.diff(np.sort(draws, axis=0), axis=0).all(axis=0) & (draws[0] % 1 != 0))
+    @compiled_part
+    def stepping(self) -> Steps:
+        return stepping_of(self.model)
+
+    @compiled_part
+    def shapes(self) -> dict[str, Shape]:
+        """Of the observables."""
+        walker = self._walker(COMMON.plus(self.stepping.fields()))
+        found = self.observables(walker, self.state(walker, "time"))
+        return {name: np.shape(values) for name, values in found.items()}
+
+    def own_fields(self) -> dict[str, Shape]:
+        fields = self.stepping.fields()
+        observed = sum(map(math.prod, self.shapes.values()))
+        if observed:
+            fields["observables"] = (observed,)
+        if self.request.lag:
+            fields["history"] = (self.request.lag + 1, self.model.size + observed)
+        if self.observation._integrates:
+            fields["integrals"] = (math.prod(self.shape),)
+        return fields
+
+    def slots(self, *names: str) -> Array:
+        """Of those of these fields that the walkers have."""
+        found = [self.fields[name] for name in names if name in self.fields]
+        return np.concatenate([np.zeros(0, int), *(f.first + np.arange(f.size) for f in found)])
+
+    @compiled_part
+    def tracked(self) -> Array:
+        """The slots that are summarised."""
+        return self.slots("x", "observables")
+
+    @compiled_part
+    def row(self) -> Fields:
+        size = math.prod(self.shape)
+        shapes = {} if self.input_shape is None else {"inputs": self.input_shape}
+        shapes["numbers"] = self.observation._numbers(np.zeros((1, size)), np.ones(1)).shape[1:]
+        shapes["guide"] = (guide_size(self.model.size, size) if self.request.guided else 0,)
+        return ROW.plus(shapes)
 
     def shared(self, rows: Rows, now: float, part: slice) -> Array:
-        """What all walkers share of some rows, with room for a guide."""
+        """A line for each of some rows, laid out as `row` says."""
         found = rows.shared(self.model.dynamics, now, self.observation, part)
-        return np.pad(found, [(0, 0), (0, len(self.guide))]) if self.guide else found
+        return (
+            np.pad(found, [(0, 0), (0, self.row["guide"].size)]) if self.request.guided else found
+        )
 
-    def walker(self, time: int = NOW) -> Walker:
-        walker = Walker(self.model)
-        walker.state = replace(walker.state, t=shared_input(walker.recording.graph, time))
+    def walker(self) -> Walker:
+        return self._walker(self.fields)
+
+    def _walker(self, fields: Fields) -> Walker:
+        walker = Walker(self.model, fields, self.row)
         if self.input_shape is not None:
-            inputs = _shared(walker, range(INPUTS, self.numbers.start))
-            walker.recording.inputs = inputs.reshape(self.input_shape)
+            walker.recording.inputs = walker.shared("inputs")
         return walker
 
-    def _moving(self, walker: Walker, dt: Value) -> CheckedKernel:
-        recording, outputs = walker.recording, {}
-        if self.guided:
-            recording.kick = kick = GuidedKick(recording, _shared(walker, self.guide))
-        state = self.model.dynamics._advance(recording, walker.state, dt, walker.state.t + dt)
-        if self.guided:
-            outputs[EXCESS] = walker.excess + kick.log_weight
-        rates = self.observation._expected(recording, state, self.shape) if self.integrals else []
-        return walker.kernel(self.rows, state, outputs | self._integrated(walker, dt, rates))
+    def state(self, walker: Walker, when: str = "now") -> State:
+        return walker.state(walker.shared(when))
 
-    def _integrated(self, walker: Walker, dt: Value, rates: list[Value]) -> dict[int, Value]:
-        pairs = zip(self.integrals, rates, strict=True)
-        return {row: walker.row(row) + dt * rate for row, rate in pairs}
+    # The kernels.
 
-    def _jumping(self) -> CheckedKernel:
-        """One jump, unless the row's time comes first. A walker that is there draws nothing."""
+    def kernels(self) -> Sequence[CheckedKernel]:
+        found = [self.start_kernel, self.step_kernel, self.observing_kernel]
+        return [*found, self.summarising_kernel] if self.shapes else found
+
+    def record_start(self) -> CheckedKernel:
         walker = self.walker()
-        recording, before = walker.recording, replace(walker.state, t=walker.clock)
-        stream, words, end = (
-            recording.stream,
-            recording.stream.state,
-            shared_input(recording.graph, TIME),
-        )
-        rates = self.observation._expected(recording, before, self.shape) if self.integrals else []
-        state = self.model.dynamics._advance(recording, before, 1.0, end)
-        stream.state = tuple(map(partial(where, before.t < end), stream.state, words))
-        return walker.kernel(self.rows, state, self._integrated(walker, state.t - before.t, rates))
+        return walker.kernel(self.stepping.stored(self.starting_state(walker)))
 
-    @cached_property
+    def starting_state(self, walker: Walker) -> State:
+        now = walker.shared("now")
+        position = State(now, self.starting_position(walker, now))
+        return self.model.dynamics._begin(walker.recording, position)
+
+    @compiled_part
     def step_kernel(self) -> CheckedKernel:
-        if self.model.dynamics._keeps_time:
-            return self._jumping()
-        return self._moving(self.walker(), self.model.dynamics.dt)
+        if not self.stepping.in_step:
+            return self._jump()
+        return self._step(self.walker(), self.model.dynamics.dt)
 
-    @cached_property
+    @compiled_part
     def last_step_kernel(self) -> CheckedKernel:
         walker = self.walker()
-        return self._moving(walker, shared_input(walker.recording.graph, LAST_STEP))
+        return self._step(walker, walker.shared("last_step"))
 
-    def _summaries(self, walker: Walker) -> dict[str, Any]:
-        found = {}
-        for name, function in self.observables.items():
-            found[name] = walker.recording.call(function, walker.state, None)
-            cure = "Give it a finite value there"
-            walker.recording.require_finite(found[name], function, walker.state, cure)
-        return found
+    def _step(self, walker: Walker, dt: Value) -> CheckedKernel:
+        recording, before = walker.recording, self.state(walker)
+        kick = GuidedKick(recording, walker.shared("guide")) if self.request.guided else None
+        recording.kick = kick or recording.kick
+        after = self.model.dynamics._advance(recording, before, dt, before.t + dt)
+        changes = self.stepping.stored(after)
+        if kick is not None:
+            changes["log_weight"] = walker["log_weight"] + kick.log_weight
+        if self.observation._integrates:
+            changes["integrals"] = walker["integrals"] + dt * self._rates(recording, after)
+        return walker.kernel(changes)
 
-    @cached_property
+    def _jump(self) -> CheckedKernel:
+        """One jump, unless the row's time comes first. A walker that is there draws nothing."""
+        walker = self.walker()
+        recording, before = walker.recording, self.stepping.state(walker)
+        words, end = recording.stream.state, walker.shared("time")
+        rates = self._rates(recording, before) if self.observation._integrates else None
+        after = self.model.dynamics._advance(recording, before, 1.0, end)
+        unless_there = partial(where, before.t < end)
+        recording.stream.state = tuple(map(unless_there, recording.stream.state, words))
+        changes = self.stepping.stored(after)
+        if rates is not None:
+            changes["integrals"] = walker["integrals"] + (after.t - before.t) * rates
+        return walker.kernel(changes)
+
+    def _rates(self, recording: Recording, state: State) -> Any:
+        return as_array(self.observation._expected(recording, state, self.shape))
+
+    def observables(self, walker: Walker, state: State) -> dict[str, Any]:
+        functions = self.request.observables.items()
+        return {name: walker.recording.finite(function, state) for name, function in functions}
+
+    @compiled_part
     def summarising_kernel(self) -> CheckedKernel:
-        walker = self.walker(TIME)
-        graph = walker.recording.graph
-        values = [
-            part for found in self._summaries(walker).values() for part in pieces(found, graph)
-        ]
-        return walker.kernel(self.rows, walker.state, at_rows(self.summaries.start, values))
+        walker = self.walker()
+        found = self.observables(walker, self.state(walker, "time"))
+        return walker.kernel({"observables": np.concatenate(list(map(np.ravel, found.values())))})
 
-    def expected(self, walker: Walker) -> Any:
+    def expected(self, walker: Walker, state: State) -> Any:
         """The mean of the observation, flattened."""
-        sums = [walker.row(row) for row in self.integrals]
-        return as_array(
-            sums or self.observation._expected(walker.recording, walker.state, self.shape)
-        )
+        if "integrals" in walker.fields:
+            return walker["integrals"]
+        return self._rates(walker.recording, state)
 
-    @cached_property
+    @compiled_part
     def observing_kernel(self) -> CheckedKernel:
-        walker = self.walker(TIME)
-        recording, expected = walker.recording, self.expected(walker)
-        numbers = _shared(walker, self.numbers)
-        gain = self.observation._log_density(recording, walker.state, self.shape, expected, numbers)
-        outputs = {EXCESS: walker.excess + gain} | dict.fromkeys(self.integrals, 0.0)
-        return recording.kernel(self.rows, outputs)
+        walker = self.walker()
+        recording, state = walker.recording, self.state(walker, "time")
+        expected, numbers = self.expected(walker, state), walker.shared("numbers")
+        gain = self.observation._log_density(recording, state, self.shape, expected, numbers)
+        changes = {"log_weight": walker["log_weight"] + gain}
+        if self.observation._integrates:
+            changes["integrals"] = np.zeros(self.fields["integrals"].shape)
+        return walker.kernel(changes)
 
-    @cached_property
+    @compiled_part
     def mean_step_kernel(self) -> CheckedKernel:
-        """For planning a guide: a step without its noise, and then the covariance of the noise.
-
-        The two rows after the state give the time, which it advances, and the step's length.
-        """
-        walker, size, spreads = self.walker(), self.model.size, []
-        t, dt = walker.row(STATE + size), walker.row(STATE + size + 1)
+        """For planning a guide: a step without its noise, and the covariance of that noise."""
+        shapes = {"x": self.model.shape, "t": (), "dt": (), "covariance": (self.model.size,) * 2}
+        walker = self._walker(COMMON.plus(shapes))
+        spreads = []
 
         def no_kick(mean: Any, spread: Any, *, mixed: bool) -> Any:
             spreads.append(spread if mixed else np.diag(np.ravel(spread * np.ones(np.shape(mean)))))
             return mean
 
         walker.recording.kick = no_kick
-        state = self.model.dynamics._advance(
-            walker.recording, replace(walker.state, t=t), dt, t + dt
-        )
-        return self._planning(walker, [state.x, state.t, dt, spreads[0] @ spreads[0].T])
+        t, dt = walker["t"], walker["dt"]
+        after = self.model.dynamics._advance(walker.recording, walker.state(t), dt, t + dt)
+        return walker.kernel({"x": after.x, "t": after.t, "covariance": spreads[0] @ spreads[0].T})
 
-    @cached_property
+    @compiled_part
     def sensor_kernel(self) -> CheckedKernel:
-        """For planning a guide: the state, and then the observation's mean and covariance."""
-        walker = self.walker(TIME)
-        noise = self.observation._noise(walker.recording, walker.state, self.shape)
-        return self._planning(walker, [walker.state.x, self.expected(walker), noise])
+        """For planning a guide: the observation's mean and covariance."""
+        size = math.prod(self.shape)
+        shapes = {"x": self.model.shape, "mean": (size,), "covariance": (size, size)}
+        walker = self._walker(COMMON.plus(shapes))
+        state = self.state(walker, "time")
+        covariance = self.observation._noise(walker.recording, state, self.shape)
+        return walker.kernel({"mean": self.expected(walker, state), "covariance": covariance})
 
-    def _planning(self, walker: Walker, arrays: list[Any]) -> CheckedKernel:
-        values = [part for array in arrays for part in pieces(array, walker.recording.graph)]
-        return walker.recording.kernel(STATE + sum(map(np.size, arrays)), at_rows(STATE, values))
-
-
-def _shared(walker: Walker, places: range) -> Any:
-    return leaves(walker.recording.graph, shared_input, places.start, (len(places),))
+    @compiled_part
+    def continuous_at_start(self) -> Array:
+        """For each component, whether a few draws of the start all differ, and are not whole."""
+        walkers = Walkers.blank(self.fields, 8)
+        walkers.seed(np.arange(3, dtype=np.uint64))
+        self.start_kernel(walkers.block, 0, walkers.count, np.zeros(self.row.size))  # or all stay 0
+        draws = walkers["x"].reshape(walkers.count, -1)
+        return np.asarray(np.diff(np.sort(draws, axis=0), axis=0).all(axis=0) & (draws[0] % 1 != 0))

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdmc._compiler import Array, Value, as_array, entries, real, total, where
-from tdmc._engine.problem import Walker
 from tdmc._errors import InputError
 from tdmc._jobs.filtering import distributions
 from tdmc._model import (
@@ -38,7 +37,7 @@ class Observation:
         """Any sign that it was not written as meant."""
         return ""
 
-    def _shape(self, walker: Walker) -> Shape:
+    def _shape(self, recording: Recording, state: State) -> Shape:
         """Of an observation, where there are no data to show it."""
         return ()
 
@@ -114,15 +113,12 @@ class _Normal(Observation):
             if (self._spread <= 0).any():
                 raise InputError(f"{name} must be positive, not {spread!r}.")
 
-    def _shape(self, walker: Walker) -> Shape:
-        state = walker.state
-        seen = state.x if self._of is None else walker.recording.call(self._of, state, None)
+    def _shape(self, recording: Recording, state: State) -> Shape:
+        seen = state.x if self._of is None else recording.call(self._of, state, None)
         return tuple(np.shape(seen))
 
     def _expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
-        values = state.x if self._of is None else recording.call(self._of, state, None)
-        if self._of is not None:
-            recording.require_finite(values, self._of, state, "Give it a finite value there")
+        values = state.x if self._of is None else recording.finite(self._of, state)
         if not fits(np.shape(values), shape):
             raise InputError(
                 f"Each observation has shape {shape}, but {self._of or 'the state'} has shape "

@@ -1,18 +1,19 @@
 """What the user said of a filter, read once."""
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from tdmc._dynamics.base import Process
+from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError, whole
 from tdmc._jobs.filtering.clock import Clock
 from tdmc._jobs.filtering.observations import Gaussian, Observation
 from tdmc._jobs.filtering.rows import Rows, numeric
-from tdmc._model import Functions, Shape, named_functions
+from tdmc._model import Functions, ModelFunction, named_functions
+from tdmc._types import Array, Shape
 
 Counters = Sequence[int | str]
 Names = Sequence[str] | None
@@ -22,15 +23,31 @@ def component_names(shape: Shape) -> list[str]:
     return ["x" + "_".join(map(str, place)) for place in np.ndindex(shape)]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
-    def __init__(
-        self,
+    """`counters` are places in the flattened state, and `levels` those of the quantiles."""
+
+    observation: Observation
+    clock: Clock
+    walkers: int
+    branching: Branching
+    counters: list[int]
+    names: tuple[str, ...]
+    lag: int
+    levels: Array
+    observables: Mapping[str, ModelFunction]
+    guided: bool
+    jitter: bool
+
+    @classmethod
+    def of(
+        cls,
         model: Process,
         observation: Observation,
         clock: Clock,
+        *,
         walkers: int,
         branching: str | Branching,
-        *,
         counters: Counters,
         names: Names,
         lag: int = 0,
@@ -38,26 +55,39 @@ class Request:
         observables: Functions = None,
         guided: bool = False,
         jitter: bool = False,
-    ) -> None:
-        self.model, self.levels = model, numeric("quantiles", quantiles).ravel()
-        if not ((self.levels > 0) & (self.levels < 1)).all():
+    ) -> "Request":
+        levels = numeric("quantiles", quantiles).ravel()
+        if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"quantiles must lie between 0 and 1, not {quantiles!r}.")
-        self.observation, self.clock = observation, clock
-        model.walkers = self.walkers = whole("walkers", walkers)
-        self.lag = whole("lag", lag, least=0)
-        self.branching = as_branching(branching, controlled=True)
-        self.names = _names(names, model.size)
-        self.counters = sorted(
-            {self._component(counter) for counter in np.ravel(np.array(counters, object))}
+        model.walkers = whole("walkers", walkers)
+        labels = _names(names, model.size)
+        given = np.ravel(np.array(counters, object))
+        if guided and (obstacle := _obstacle_to_guiding(model.dynamics, observation)):
+            raise InputError(obstacle)
+        if jitter and (obstacle := _obstacle_to_jitter(model)):
+            raise InputError(obstacle)
+        return cls(
+            observation=observation,
+            clock=clock,
+            walkers=model.walkers,
+            branching=as_branching(branching, controlled=True),
+            counters=sorted({_component(counter, labels, model.size) for counter in given}),
+            names=labels,
+            lag=whole("lag", lag, least=0),
+            levels=levels,
+            observables=named_functions(observables),
+            guided=bool(guided),
+            jitter=bool(jitter),
         )
-        self.observables = named_functions(observables)
-        self.guided, self.jitter = bool(guided), bool(jitter)
-        self._refuse_what_cannot_be_done()
 
-    def of_model(self, model: Process) -> "Request":
-        twin = copy.copy(self)
-        twin.model = model
-        return twin
+    def unobserved(self) -> "Request":
+        return replace(self, observation=Observation(), guided=False)
+
+    def could_guide(self, model: Any) -> bool:
+        return not self.guided and not _obstacle_to_guiding(model.dynamics, self.observation)
+
+    def could_jitter(self, model: Any) -> bool:
+        return not self.jitter and not _obstacle_to_jitter(model)
 
     @property
     def fixed(self) -> dict[str, Any]:
@@ -68,70 +98,68 @@ class Request:
         more |= {"guided": self.guided, "jitter": self.jitter}
         return found | {name: value for name, value in more.items() if value}
 
-    def _component(self, counter: Any) -> int:
-        size = self.model.size
-        if isinstance(counter, str) and counter in self.names:
-            return self.names.index(counter)
-        if (
-            isinstance(counter, int | np.integer)
-            and not isinstance(counter, bool)
-            and -size <= counter < size
-        ):
-            return int(counter) % size
-        choices = f"0 to {size - 1}" + f", or one of {list(self.names)}" * bool(self.names)
-        raise InputError(f"counters has {counter!r}, but the state's components are {choices}.")
-
-    def _refuse_what_cannot_be_done(self) -> None:
-        dynamics = self.model.dynamics
-        kind = (
-            f"{type(dynamics).__name__} with velocities"
-            if "v" in dynamics._carries
-            else type(dynamics).__name__
-        )
-        if self.guided and not dynamics._has_normal_steps:
-            raise InputError(
-                f"guided=True needs steps whose noise is known to be normal, and {kind} has none. "
-                "Write the model as an SDE, or use more walkers."
-            )
-        if self.guided and not isinstance(self.observation, Gaussian):
-            raise InputError(
-                "guided=True needs observe=Gaussian(...), whose mean and spread it steers by, and "
-                "not Increments or a function. Use that, or more walkers."
-            )
-        if self.jitter and (self.model.dtype.kind != "f" or "v" in dynamics._carries):
-            reason = "a state of whole numbers" if self.model.dtype.kind != "f" else kind
-            raise InputError(f"jitter=True cannot spread out {reason}. Give the model some noise.")
-
-    def doubts(self, rows: Rows, t0: float) -> list[str]:
+    def doubts(self, model: Process, rows: Rows, t0: float) -> list[str]:
         """Signs that the data or `observe` were not meant as they will be read."""
         found = [rows.late_start(t0), self.observation._doubt()]
+        if self.counters and not model.example.flat[self.counters].any():
+            found.append(rows.nothing_counted(t0))
         if self.counters:
-            empty = not self.model.example.flat[self.counters].any()
-            found += [rows.nothing_counted(t0) * empty, rows.skipped()]
+            found.append(rows.skipped())
         return [doubt for doubt in found if doubt]
 
-    def rows(self, observations: Any, times: Any, inputs: Any) -> Rows:
+    def rows(self, dynamics: Dynamics, observations: Any, times: Any, inputs: Any) -> Rows:
         """A whole series, checked."""
-        dynamics, clock, values = (
-            self.model.dynamics,
-            self.clock,
-            numeric("observations", observations),
-        )
+        values = numeric("observations", observations)
         if not values.ndim or not values.size:
             raise InputError("observations must have a row for each time, and at least one row.")
         index = observations.index if hasattr(observations, "iloc") else None
         labels = index if times is None and _holds_times(index) else times
         if labels is None:
-            labels = times = clock.start + dynamics._time(np.arange(1.0, len(values) + 1))
+            labels = times = self.clock.start + dynamics._time(np.arange(1.0, len(values) + 1))
         elif np.ndim(labels) != 1:
             raise InputError(f"times must be a list of times, one for each row, not {labels!r}.")
         else:
             labels = labels.array if hasattr(labels, "iloc") else labels
-            times = clock.read(labels)
+            times = self.clock.read(labels)
         rows = Rows(labels, times, values, inputs, 0)
-        rows.check(dynamics, clock.start, self.observation)
-        rows.lend_examples(self.model)
+        rows.check(dynamics, self.clock.start, self.observation)
         return rows
+
+
+def _kind(dynamics: Dynamics) -> str:
+    name = type(dynamics).__name__
+    return f"{name} with velocities" if "v" in dynamics._carries else name
+
+
+def _obstacle_to_guiding(dynamics: Dynamics, observation: Observation) -> str:
+    if not dynamics._has_normal_steps:
+        return (
+            f"guided=True needs steps whose noise is known to be normal, and {_kind(dynamics)} has "
+            "none. Write the model as an SDE, or use more walkers."
+        )
+    if not isinstance(observation, Gaussian):
+        return (
+            "guided=True needs observe=Gaussian(...), whose mean and spread it steers by, and "
+            "not Increments or a function. Use that, or more walkers."
+        )
+    return ""
+
+
+def _obstacle_to_jitter(model: Process) -> str:
+    if model.dtype.kind == "f" and "v" not in model.dynamics._carries:
+        return ""
+    what = _kind(model.dynamics) if model.dtype.kind == "f" else "a state of whole numbers"
+    return f"jitter=True cannot spread out {what}. Give the model some noise."
+
+
+def _component(counter: Any, names: tuple[str, ...], size: int) -> int:
+    if isinstance(counter, str) and counter in names:
+        return names.index(counter)
+    is_place = isinstance(counter, int | np.integer) and not isinstance(counter, bool)
+    if is_place and -size <= counter < size:
+        return int(counter) % size
+    choices = f"0 to {size - 1}, or one of {list(names)}" if names else f"0 to {size - 1}"
+    raise InputError(f"counters has {counter!r}, but the state's components are {choices}.")
 
 
 def _names(given: Names, size: int) -> tuple[str, ...]:

@@ -79,6 +79,7 @@ class Filtered(Result):
     def __repr__(self) -> str:
         lines = [
             f"{len(self.times)} rows filtered: log-likelihood {self.log_likelihood:.2f}, effective "
-            f"size at least {min(self.effective_size):.0f}  ({self.walker_steps:.3g} walker-steps)"
+            f"size at least {min(self.effective_size, default=np.nan):.0f}  "
+            f"({self.walker_steps:.3g} walker-steps)"
         ]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])

@@ -148,7 +148,7 @@ class Rows:
     def shared(
         self, dynamics: Dynamics, now: float, observation: Observation, part: slice
     ) -> Array:
-        """What all walkers share of some rows, in the order of the names in loop.py."""
+        """What all walkers share of some rows, in the order of `shared.ROW`."""
         times, values = self.times[part], self.values[part]
         before, whole, last = steps_between(dynamics.dt, now, times)
         columns = [before, before, times, whole, last, _any(~np.isnan(values))]

@@ -1,32 +1,34 @@
 """Draw paths of a model, and data from them."""
 
+import copy
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array, as_array, shared_input
+from tdmc._compiler import as_array
 from tdmc._dynamics.base import Dynamics, Process
-from tdmc._engine.families import MAX_POPULATION
-from tdmc._engine.pace import Report
-from tdmc._engine.problem import Walker
+from tdmc._engine.kernels import Walker
+from tdmc._engine.pace import Control
+from tdmc._engine.rules import Branching
 from tdmc._errors import InputError, whole
 from tdmc._jobs.filtering import distributions
 from tdmc._jobs.filtering.batch import row_labels
 from tdmc._jobs.filtering.clock import Clock
 from tdmc._jobs.filtering.kernels import Filtering
-from tdmc._jobs.filtering.loop import BEFORE, MOMENTS, TIME
 from tdmc._jobs.filtering.observations import Observation, whitening
 from tdmc._jobs.filtering.particles import Particles
 from tdmc._jobs.filtering.request import Counters, Names, Request
 from tdmc._jobs.filtering.rows import Rows
-from tdmc._model import ModelFunction, Params
-from tdmc._run import Numbered, Options, Run, Seed
+from tdmc._jobs.filtering.stages import Trail
+from tdmc._model import ModelFunction, Params, State
+from tdmc._run import EachItem, Options, Run, Seed, require_memory
 from tdmc._storage import FilePath, Result
+from tdmc._types import Array
 
 MOST_TOGETHER = 1024  # paths in one piece of work
 
@@ -64,19 +66,14 @@ class Simulation(Result):
         return "\n".join([text, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Simulating(Filtering):
     """A filter that observes nothing, and whose one observable is a drawn observation."""
 
-    def __init__(self, request: Request, observe: Any, rows: Rows) -> None:
-        self.sampler, observation = None, request.observation
-        if callable(observe) and distributions.takes_a_generator(observe):
-            self.sampler = ModelFunction("observe", observe, ("x", "rng"))
-        elif callable(observe) and distributions.returns_one(observe):
-            self.sampler = ModelFunction("observe", distributions.draw_of(observe), ("x", "rng"))
-        super().__init__(request, observation, rows.shape, rows.input_shape)
+    sampler: ModelFunction | None
 
-    def _summaries(self, walker: Walker) -> dict[str, Any]:
-        recording, state = walker.recording, walker.state
+    def observables(self, walker: Walker, state: State) -> dict[str, Any]:
+        recording = walker.recording
         if self.sampler is not None:
             drawn = recording.call(self.sampler, state, None)
             recording.require_finite(drawn, self.sampler, state, "Check its arithmetic")
@@ -84,26 +81,28 @@ class Simulating(Filtering):
         if type(self.observation) is Observation:
             return {}
         covariance = as_array(self.observation._noise(recording, state, self.shape))
-        noise = (
-            covariance @ whitening(covariance).T @ recording.rng.standard_normal(len(covariance))
-        )
+        root = covariance @ whitening(covariance).T
+        noise = root @ recording.rng.standard_normal(len(covariance))
         if self.observation._integrates:
-            noise *= np.sqrt(
-                shared_input(recording.graph, TIME) - shared_input(recording.graph, BEFORE)
-            )
-        return {"observations": np.reshape(self.expected(walker) + noise, self.shape)}
+            noise *= np.sqrt(walker.shared("time") - walker.shared("before"))
+        return {"observations": np.reshape(self.expected(walker, state) + noise, self.shape)}
 
 
-def _paths(
-    rows: Rows, now: float, count: int, key: Array, problem: Simulating, report: Report
-) -> Array:
-    """What is tracked, by path and then by row; and last the walker-steps."""
-    shared = problem.shared(rows, now, slice(None))
-    particles = Particles.begin(problem, key, (count, count), shared[0])
-    records = np.zeros((len(shared), MOMENTS))
-    trail = np.empty((len(shared), count, 1 + len(problem.tracked)))
-    particles.go_through(rows, 0, shared, records, lambda *_: report(0, 0), trail=trail)
-    return np.append(trail[..., 1:].swapaxes(0, 1), particles.population.walker_steps)
+def _sampler(observe: Any) -> ModelFunction | None:
+    if callable(observe) and distributions.takes_a_generator(observe):
+        return ModelFunction("observe", observe, ("x", "rng"))
+    if callable(observe) and distributions.returns_one(observe):
+        return ModelFunction("observe", distributions.draw_of(observe), ("x", "rng"))
+    return None
+
+
+def _paths(rows: Rows, key: Array, problem: Simulating, control: Control) -> Array:
+    """What is tracked, by path and then by row, flattened."""
+    count = problem.request.walkers
+    shared = problem.shared(rows, problem.request.clock.start, slice(None))
+    particles = Particles.begin(problem, key, count, count, shared[0])
+    records = particles.go_through(rows, 0, shared, [Trail(problem.tracked, count)], control)
+    return records["trail"][..., 1:].swapaxes(0, 1).ravel()
 
 
 def simulate(
@@ -118,6 +117,7 @@ def simulate(
     inputs: Any = None,
     counters: Counters = (),
     names: Names = None,
+    max_seconds: float | None = None,
     params: Params = None,
     rng: Seed = None,
     workers: int | None = None,
@@ -136,45 +136,67 @@ def simulate(
         raise InputError(f"times must be a list of at least one time, not {times!r}.")
     model = Process(dynamics, start, params)
     normal = observe if isinstance(observe, Observation) else Observation()
-    clock = Clock(dynamics, t0, time_unit)
-    request = Request(model, normal, clock, 1, "systematic", counters=counters, names=names)
-    rows = request.rows(np.full(len(times), np.nan), times, inputs)
-    options = Options(MAX_POPULATION, rng, workers, executor, checkpoint, progress)
-    return simulate_rows(request, observe, rows, row_labels(None, times), paths, options)
+    clock = Clock(model.dynamics, t0, time_unit)
+    request = Request.of(
+        model, normal, clock, walkers=1, branching="systematic", counters=counters, names=names
+    )
+    rows = request.rows(dynamics, np.full(len(times), np.nan), times, inputs)
+    options = Options(
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+        max_seconds=max_seconds,
+    )
+    problem = Filtering.of(model, request, rows)
+    return simulate_rows(problem, observe, rows, row_labels(None, times), paths, options)
 
 
 def simulate_rows(
-    given: Request, observe: Any, data: Rows, index: Any, paths: int, options: Options
+    given: Filtering, observe: Any, data: Rows, index: Any, paths: int, options: Options
 ) -> Simulation:
     """At the times and inputs of `data`, for the model, the counters and the names of `given`."""
-    model, clock, paths = given.model, given.clock, whole("paths", paths)
+    paths = whole("paths", paths)
     batches = math.ceil(paths / MOST_TOGETHER)
-    size = math.ceil(paths / batches)
-    normal = given.observation if isinstance(observe, Observation) else Observation()
-    named: dict[str, Any] = {"counters": given.counters, "names": given.names or None}
-    request = Request(model, normal, clock, size, "systematic", **named)
-    unobserved = Filtering(request, Observation(), (), data.input_shape)
-    rows = data.blank(normal._shape(unobserved.walker()))
-    rows.lend_examples(model)
-    problem = Simulating(request, observe, rows)
-    run = Run(model, options)
-    fixed = request.fixed | {"paths": paths, "times": {"digest": rows.digest(len(rows.times))}}
+    problem, rows = _problem(given, observe, data, math.ceil(paths / batches))
+    run = Run(problem.model, options)
+    count, size = len(rows.times), problem.model.size
+    fixed = problem.request.fixed | {"paths": paths, "times": {"digest": rows.digest(count)}}
     with run.describe("simulate", problem, fixed):
+        require_memory(3 * paths * count * len(problem.tracked), paths=paths)
         run.bar.restart("Paths", batches)
-        work = Numbered(run, problem, "paths", partial(_paths, rows, clock.start, size))
-        found = work([run.key(number) for number in range(batches)])
-        table = found[:, :-1].reshape(-1, len(rows.times), len(problem.tracked))[:paths]
-        drawn = [_shaped(table[..., model.size :], shape) for shape in problem.shapes.values()]
+        task = EachItem(partial(_paths, rows), [run.key(number) for number in range(batches)])
+        (work,) = run.complete(problem, {"paths": task})
+        table = np.reshape(work.logs.get("lines", ()), (-1, count, len(problem.tracked)))[:paths]
+        if not work.finished:
+            reached = f"after {len(table):,} of {paths:,} paths"
+            run.doubt_the_budget(reached, paths / len(table) if len(table) else math.nan)
+        drawn = [_shaped(table[..., size:], shape).copy() for shape in problem.shapes.values()]
         result = Simulation(
             times=rows.times,
-            states=model.typed(_shaped(table[..., : model.size], model.shape)),
-            observations=drawn[0].copy() if drawn else None,
-            names=request.names,
-            walker_steps=int(found[:, -1].sum()),
+            states=problem.model.typed(_shaped(table[..., :size], problem.model.shape)),
+            observations=drawn[0] if drawn else None,
+            names=problem.request.names,
+            walker_steps=run.walker_steps,
             warnings=run.warnings,
             _index=_series(rows.times, index),
         )
         return run.finish(result)
+
+
+def _problem(given: Filtering, observe: Any, data: Rows, walkers: int) -> tuple[Simulating, Rows]:
+    """And blank rows, of the shape that a drawn observation has."""
+    model = copy.copy(given.model)
+    model.walkers = walkers
+    model.readings = copy.copy(model.readings)  # a draw of the data is no part of a Likelihood
+    normal = given.observation if isinstance(observe, Observation) else Observation()
+    plain: dict[str, Any] = {"guided": False, "jitter": False, "branching": Branching("systematic")}
+    request = replace(given.request, observation=normal, walkers=walkers, **plain)
+    unobserved = Filtering.of(model, request.unobserved(), data.blank(()))
+    walker = unobserved.walker()
+    rows = data.blank(normal._shape(walker.recording, unobserved.state(walker)))
+    return Simulating.of(model, request, rows, sampler=_sampler(observe)), rows
 
 
 def _shaped(table: Array, shape: Sequence[int]) -> Array:

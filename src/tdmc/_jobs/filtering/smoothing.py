@@ -4,20 +4,21 @@ Each is the lineage of one walker, drawn at the end of a filter run of its own. 
 single run would merge into one a little way back.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from tdmc._compiler import Array
-from tdmc._engine.pace import Report
+from tdmc._engine.pace import Control
+from tdmc._engine.rules import Branching
 from tdmc._jobs.filtering.kernels import Filtering
-from tdmc._jobs.filtering.loop import MOMENTS
 from tdmc._jobs.filtering.particles import Particles
 from tdmc._jobs.filtering.rows import Rows
-from tdmc._run import Numbered, Run
+from tdmc._jobs.filtering.stages import Trail
+from tdmc._run import EachItem, Purpose, Run
 from tdmc._statistics import Path
+from tdmc._types import Array
 
-PATHS = 1  # the purpose of their random keys
 TRAIL_NUMBERS = 1 << 22  # held before the lineages that have died out are dropped
 
 
@@ -34,31 +35,35 @@ def _pruned(sheets: list[Array], living: Array) -> list[Array]:
     return kept[::-1]
 
 
-def _lineage(
-    rows: Rows, start: tuple[float, int, int], key: Array, problem: Filtering, report: Report
-) -> Array:
-    """Its states, flattened, and last the walker-steps that it took."""
-    (now, walkers, limit), width = start, 1 + len(problem.tracked)
-    shared, sheets = problem.shared(rows, now, slice(None)), list[Array]()
-    particles = Particles.begin(problem, key, (walkers, limit), shared[0])
-    population, most = particles.population, max(TRAIL_NUMBERS // (walkers * width), 1)
+def _lineage(rows: Rows, limit: int, key: Array, problem: Filtering, control: Control) -> Array:
+    """Its states, flattened."""
+    walkers = problem.request.walkers
+    shared = problem.shared(rows, problem.request.clock.start, slice(None))
+    particles = Particles.begin(problem, key, walkers, limit, shared[0])
+    population = particles.population
+    trail = Trail(problem.tracked, walkers)
+    most = max(TRAIL_NUMBERS // (walkers * (1 + len(problem.tracked))), 1)
+    sheets: list[Array] = []
     for first in range(0, len(shared), most):
-        part = shared[first : first + most]
         sheets = _pruned(sheets, np.arange(population.count))
-        records, trail = np.zeros((len(part), MOMENTS)), np.empty((len(part), walkers, width))
-        particles.go_through(rows, first, part, records, lambda *_: report(0, 0), trail=trail)
-        sheets += list(trail)
+        records = particles.go_through(rows, first, shared[first : first + most], [trail], control)
+        sheets += list(records["trail"])
     chosen = np.random.default_rng(key[7]).choice(population.count, 1, p=population.weights())
-    return np.append(np.concatenate(_pruned(sheets, chosen))[:, 1:], population.walker_steps)
+    return np.concatenate(_pruned(sheets, chosen))[:, 1:].ravel()
 
 
-def draw_paths(
-    run: Run, problem: Filtering, rows: Rows, now: float, walkers: int, count: int
-) -> tuple[tuple[Path, ...], int]:
-    """And the walker-steps that they took. The problem must resample systematically."""
+def draw_paths(run: Run, given: Filtering, rows: Rows, count: int) -> tuple[Path, ...]:
+    """As many of them as there is time for."""
+    # Systematic resampling keeps the number of walkers, and so the size of the trail.
+    request = replace(given.request, lag=0, observables={}, branching=Branching("systematic"))
+    problem = Filtering.of(given.model, request, rows)
+    keys = [run.key(Purpose.SMOOTHED_PATHS, number) for number in range(count)]
+    task = EachItem(partial(_lineage, rows, run.limit), keys)
     run.bar.restart("Paths", count)
-    keys = (run.key(PATHS, number) for number in range(count))
-    work = partial(_lineage, rows, (now, walkers, run.limit))
-    found = Numbered(run, problem, f"paths_{len(rows.times)}", work)(list(keys))
-    states = found[:, :-1].reshape(count, len(rows.times), *problem.model.shape)
-    return tuple(Path(rows.times, path, 1 / count) for path in states), int(found[:, -1].sum())
+    (work,) = run.complete(problem, {f"paths_{len(rows.times)}": task})
+    if not work.finished:
+        reached = f"after all of the rows, and {work.count:,} of {count:,} paths"
+        run.doubt_the_budget(reached, (1 + count) / (1 + work.count))
+    shape = len(rows.times), *problem.model.shape
+    lines = work.logs.get("lines", ())
+    return tuple(Path(rows.times, line.reshape(shape), 1 / len(lines)) for line in lines)

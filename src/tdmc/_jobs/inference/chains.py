@@ -5,17 +5,17 @@ like that law, or a fresh draw from a heavier-tailed version of it. Both are the
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._engine.pace import Report
-from tdmc._engine.tally import STEP, STEPS
+from tdmc._engine.pace import Control
 from tdmc._jobs.inference.priors import Priors
 from tdmc._jobs.inference.scoreboard import FAILED, IMPOSSIBLE, score
 from tdmc._jobs.inference.scoring import Scoring
+from tdmc._run import Advanced, Task
 from tdmc._storage import Entry
 
 WINDOWS = 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1  # where each ends, as a share of the warm-up
@@ -25,127 +25,118 @@ AHEAD = 8  # proposals whose priors are found in one call, since SciPy's calls a
 LOG_LIKELIHOOD, FRESH, ACCEPTED, FAILS, POINT = range(5)
 
 
+@dataclass
+class Position:
+    """Where a chain is, and the proposal that it has come to."""
+
+    point: Array
+    log_likelihood: Any  # the estimate that went with the point
+    log_prior: Any
+    mean: Array  # of the normal law that the warm-up fits
+    root: Array  # of its covariance
+    scale: Any  # of a random step, in units of that
+    fresh: Any  # the share of proposals that are fresh draws
+    window: Array  # the log of the iterations since that law was last fitted
+
+    def state(self) -> Entry:
+        return {name: np.asarray(value) for name, value in vars(self).items()}
+
+
 @dataclass(frozen=True)
-class Chain:
+class Chain(Task):
+    """Every draw hangs on the number of its iteration, so a pause changes nothing."""
+
     priors: Priors
     warmup: int
     key: Array
     start: Array
     covariance: Array
+    units: range
 
-    def __call__(
-        self,
-        problem: Scoring,
-        state: Entry | None,
-        until: int,
-        pause: Callable[[], bool],
-        report: Report,
-    ) -> Entry:
-        """Go on for a segment. Every draw hangs on the iteration, so a pause changes nothing."""
-        state = dict(state or self._first_state())
-        tally, point, (current, prior) = state["tally"].copy(), state["walkers"][0], state["logs"]
-        ends, log, walkers = (
-            [round(share * self.warmup) for share in WINDOWS],
-            [],
-            problem.request.walkers,
+    def begin(self, problem: Scoring, control: Control) -> Position:
+        size = len(self.start)
+        return Position(
+            point=self.start,
+            log_likelihood=IMPOSSIBLE,
+            log_prior=self.priors(self.start[None])[0],
+            mean=self.start,
+            root=np.linalg.cholesky(self.covariance + 1e-9 * np.diag(np.diag(self.covariance))),
+            scale=_usual_scale(size),
+            fresh=0.0,
+            window=np.empty((0, POINT + size)),
         )
-        first, ready, block = int(tally[STEP]), dict[int, tuple[Array, float, float]](), -1
 
-        def likelihood(at: Array, key: Array) -> float:
-            value, steps = score(self.priors.space, (at, walkers, key), problem, report)
-            tally[STEPS] += steps
-            return float(value)
+    def resume(self, problem: Scoring, state: Entry) -> Position:
+        return Position(**{name: value[()] for name, value in state.items()})
 
-        for step in range(first, until):
-            if step // AHEAD != block:
-                block, ready = step // AHEAD, {}
-                draws = _Draws(self.key, block, len(point))
-            k = step % AHEAD
+    def advance(self, problem: Scoring, live: Position, units: range, control: Control) -> Advanced:
+        ends = [round(share * self.warmup) for share in WINDOWS]
+        log: list[list[float]] = []
+        window = list(live.window)
+        ready: dict[int, tuple[Array, float, float]] = {}
+
+        def likelihood(point: Array, key: Array) -> float:
+            item = point, problem.request.walkers, key
+            return float(score(self.priors.space, item, problem, control.within())[0])
+
+        for step in units:
+            block, k = divmod(step, AHEAD)
+            if not k or not log:
+                draws = _Draws(self.key, block, len(live.point))
+                ready = {}
+            early = step < ends[1]
             # Early on, a lucky estimate must not hold the chain, nor shrink its steps.
-            if step < ends[1] or not step:
-                current = likelihood(point, draws.keys[k, 1])
-            if k not in ready:
-                ready = self._proposals(state, draws, point)
-            proposal, its_prior, correction = ready[k]
-            value = likelihood(proposal, draws.keys[k, 0]) if its_prior > -math.inf else IMPOSSIBLE
-            log_ratio = (value - current) + (its_prior - prior) + correction
+            if early or not step:
+                live.log_likelihood = likelihood(live.point, draws.keys[k, 1])
+            ready = ready or self._proposals(live, draws)
+            proposal, prior, correction = ready[k]
+            value = likelihood(proposal, draws.keys[k, 0]) if prior > -math.inf else IMPOSSIBLE
+            log_ratio = (value - live.log_likelihood) + (prior - live.log_prior) + correction
             accepted = value > IMPOSSIBLE and -draws.waits[k] < log_ratio
             if accepted:
-                point, current, prior, ready = proposal, value, its_prior, {}
-            log.append(
-                [current, draws.choices[k] < state["fresh"], accepted, value == FAILED, *point]
-            )
-            if step < ends[1]:
-                state["scale"], ready = (
-                    state["scale"] * math.exp((accepted - 0.25) / math.sqrt(step + 4)),
-                    {},
-                )
+                live.point, live.log_likelihood, live.log_prior = proposal, value, prior
+            was_fresh = draws.choices[k] < live.fresh
+            log.append([live.log_likelihood, was_fresh, accepted, value == FAILED, *live.point])
+            if early:
+                live.scale *= math.exp((accepted - 0.25) / math.sqrt(step + 4))
+            if step < self.warmup:
+                window.append(log[-1])
             if step + 1 in ends:
-                window = np.concatenate([state["window"], log[len(log) - (step + 1 - first) :]])
-                state, ready, first = (
-                    state | self._adapted(state, window, step + 1 >= ends[2]),
-                    {},
-                    step + 1,
-                )
-            tally[STEP] += 1
-            report(1, 0)
-            if pause():
+                self._adapt(live, np.array(window), mature=step + 1 >= ends[2])
+                window = []
+            if accepted or early or step + 1 in ends:
+                ready = {}
+            control.report(1, 0)
+            if control.should_pause():
                 break
-        if first < self.warmup and (count := int(tally[STEP]) - first):
-            state["window"] = np.concatenate([state["window"], log[-count:]])
-        return state | {
-            "tally": tally,
-            "walkers": point[None],
-            "logs": np.array([current, prior]),
-            "log": np.array(log),
-        }
+        live.window = np.reshape(window, (-1, live.window.shape[1]))
+        return Advanced(len(log), {"log": np.array(log)})
 
-    def _first_state(self) -> Entry:
-        size = len(self.start)
-        return {
-            "tally": np.zeros(3),
-            "walkers": self.start[None],
-            "logs": np.array([IMPOSSIBLE, self.priors(self.start[None])[0]]),
-            "mean": self.start,
-            "root": np.linalg.cholesky(self.covariance + 1e-9 * np.diag(np.diag(self.covariance))),
-            "scale": np.array(_usual_scale(size)),
-            "fresh": np.array(0.0),  # the share of proposals that are fresh draws
-            "window": np.empty((0, POINT + size)),
-        }
-
-    def _proposals(
-        self, state: Entry, draws: "_Draws", point: Array
-    ) -> dict[int, tuple[Array, float, float]]:
-        """Each with its log-prior and Hastings's correction, if the chain stays at `point`."""
-        fresh, root, size = draws.choices < state["fresh"], state["root"], len(point)
-        z = draws.normals * np.where(fresh, draws.stretches, state["scale"])[:, None]
-        points = np.where(fresh[:, None], state["mean"], point) + z @ root.T
-        here = np.linalg.solve(root, point - state["mean"])
+    def _proposals(self, at: Position, draws: "_Draws") -> dict[int, tuple[Array, float, float]]:
+        """Each with its log-prior and Hastings's correction, if the chain stays where it is."""
+        fresh, size = draws.choices < at.fresh, len(at.point)
+        z = draws.normals * np.where(fresh, draws.stretches, at.scale)[:, None]
+        points = np.where(fresh[:, None], at.mean, at.point) + z @ at.root.T
+        here = np.linalg.solve(at.root, at.point - at.mean)
         ratios = (FREEDOM + np.sum(z**2, axis=1)) / (FREEDOM + here @ here)
         corrections = fresh * (FREEDOM + size) / 2 * np.log(ratios)
-        return dict(
-            enumerate(zip(points, self.priors(points).tolist(), corrections.tolist(), strict=True))
-        )
+        priors = self.priors(points).tolist()
+        return dict(enumerate(zip(points, priors, corrections.tolist(), strict=True)))
 
-    def _adapted(self, state: Entry, window: Array, mature: bool) -> Entry:
+    def _adapt(self, at: Position, window: Array, *, mature: bool) -> None:
         points, size = window[:, POINT:], window.shape[1] - POINT
         fresh, accepted = window[:, FRESH] > 0, window[:, ACCEPTED]
-        root = state["root"] * state["scale"] / _usual_scale(size)
+        root = at.root * at.scale / _usual_scale(size)
         trust = accepted.sum() / (accepted.sum() + 10 * size)  # in this window, against the earlier
-        offsets = points - points.mean(axis=0)
+        mean = points.mean(axis=0)
+        offsets = points - mean
         covariance = trust * offsets.T @ offsets / len(points) + (1 - trust) * root @ root.T
-        share = 0.5 * mature
+        at.mean = trust * mean + (1 - trust) * at.mean if mature else mean
+        at.root = np.linalg.cholesky(covariance)
+        at.scale = _usual_scale(size)
+        at.fresh = 0.5 if mature else 0.0
         if fresh.any() and not fresh.all():  # they are worth far more when they are accepted
-            share = 0.75 if accepted[fresh].mean() > accepted[~fresh].mean() / 2 else 0.15
-        return {
-            "mean": trust * points.mean(axis=0) + (1 - trust) * state["mean"]
-            if mature
-            else points.mean(axis=0),
-            "root": np.linalg.cholesky(covariance),
-            "scale": np.array(_usual_scale(size)),
-            "fresh": np.array(share),
-            "window": window[:0],
-        }
+            at.fresh = 0.75 if accepted[fresh].mean() > accepted[~fresh].mean() / 2 else 0.15
 
 
 def _usual_scale(size: int) -> float:

@@ -18,11 +18,10 @@ from tdmc._jobs.inference.scoreboard import Scoreboard, log_mean, noise_of, open
 from tdmc._jobs.inference.space import Space
 from tdmc._jobs.inference.surface import Peak, refine
 from tdmc._model import plain
-from tdmc._run import Options, Seed
+from tdmc._run import Options, Purpose, Seed
 from tdmc._statistics import Estimate
 from tdmc._storage import FilePath, Result
 
-STARTS, CLIMBS, SURFACE = 4, 5, 6  # purposes of random keys
 FEW_PARAMETERS = 4  # up to so many, the profiles are found at once
 REPEATS = 24  # to measure the noise
 MOST_WALKERS = 16  # times the Likelihood's, to bring that down
@@ -66,9 +65,7 @@ class Fitted(Result):
                     f"The file has no profile of {name}. Ask for its interval before saving."
                 )
             space = Space(self.likelihood._problem.model.parameters, self._bounds, "bounds")
-            options = Options(
-                1, np.random.SeedSequence(self.settings["rng"]["entropy"]), None, progress=None
-            )
+            options = Options(rng=np.random.SeedSequence(self.settings["rng"]["entropy"]))
             with open_board("fit", self.likelihood._problem, space, options, {}) as board:
                 self.profiles.update(find_profiles(board, self._maximum, missing))
         ends = np.array([self.profiles[label].interval(level) for label in labels]).T
@@ -124,10 +121,17 @@ def fit(
     count = whole("starts", len(given) if isinstance(starts, Sequence) else starts)
     fixed = {"free": space.labels, "bounds": repr([space.low.tolist(), space.high.tolist()])}
     fixed |= {"starts": np.array(given).tolist() or count}  # type: ignore[dict-item]
-    options = Options(problem.limit, rng, workers, executor, checkpoint, progress)
+    options = Options(
+        rng=rng,
+        max_population=problem.limit,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
     with open_board("fit", problem, space, options, fixed) as board:
         run, size = board.run, len(space.labels)
-        scatter = np.random.default_rng(run.key(STARTS)).standard_normal((count, size))
+        scatter = np.random.default_rng(run.key(Purpose.STARTS)).standard_normal((count, size))
         points = given or space.start + space.scales * scatter * (np.arange(count) > 0)[:, None]
         climbs = [
             climb(
@@ -135,7 +139,7 @@ def fit(
                 space.scales,
                 partial(_tether, space, point),
                 likelihood.walkers,
-                run.key(CLIMBS, k),
+                run.key(Purpose.CLIMBS, k),
             )
             for k, point in enumerate(points)
         ]
@@ -187,7 +191,13 @@ def _maximum(board: Scoreboard, summits: list[Summit], walkers: int) -> Maximum:
     widest = np.where(space.bounded, 2.0, 100 * np.maximum(space.scales, np.abs(best.point)))
     root = np.linalg.cholesky(best.covariance + 1e-9 * np.diag(np.diag(best.covariance)))
     search = refine(
-        Peak(best.point, root), widest, noise, walkers, 0.02 * math.sqrt(size), 30, run.key(SURFACE)
+        Peak(best.point, root),
+        widest,
+        noise,
+        walkers,
+        0.02 * math.sqrt(size),
+        30,
+        run.key(Purpose.SURFACE),
     )
     (peak,) = board.together("Refining", [search])
     height = log_mean(board.repeated([peak.point], REPEATS, walkers)[0])[0]

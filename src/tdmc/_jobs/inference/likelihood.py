@@ -1,6 +1,5 @@
 """The likelihood of a model's parameters, as a function that any optimiser or sampler can call."""
 
-import copy
 import pickle
 from functools import cached_property, lru_cache
 from typing import Any
@@ -9,8 +8,9 @@ import numpy as np
 
 from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.families import MAX_POPULATION
+from tdmc._engine.pace import Control
 from tdmc._engine.rules import Branching
-from tdmc._errors import AccuracyWarning, InputError, ModelError, warn, whole
+from tdmc._errors import InputError, ModelError, ModelWarning, warn, whole
 from tdmc._jobs.filtering.batch import row_labels, solve
 from tdmc._jobs.filtering.clock import Clock
 from tdmc._jobs.filtering.distributions import draw_of, returns_one
@@ -51,39 +51,37 @@ class Likelihood:
         branching: str | Branching = "systematic",
         max_population: int = MAX_POPULATION,
     ) -> None:
-        model, clock = Process(dynamics, start, params), Clock(dynamics, t0, time_unit)
-        request = Request(
+        model = Process(dynamics, start, params)
+        request = Request.of(
             model,
             as_observation(observe),
-            clock,
-            walkers,
-            branching,
+            Clock(model.dynamics, t0, time_unit),
+            walkers=walkers,
+            branching=branching,
             counters=counters,
             names=names,
             guided=guided,
             jitter=jitter,
         )
-        rows = request.rows(observations, times, inputs)
-        self._problem = Scoring(request, rows, whole("max_population", max_population))
-        self._problem.seal()
-        labels = row_labels(observations, times)
-        self._labels = labels if labels is not None and rows.labels is not rows.times else None
+        rows = request.rows(dynamics, observations, times, inputs)
+        self._problem = Scoring.sealed(
+            model, request, rows, whole("max_population", max_population)
+        )
+        self._labels = row_labels(observations, times) if rows.labels is not rows.times else None
         self._observe = observe
-        for doubt in request.doubts(rows, clock.start):
-            warn(doubt, AccuracyWarning)
+        for doubt in request.doubts(model, rows, request.clock.start):
+            warn(doubt, ModelWarning)
 
     def __call__(
         self, params: Params = None, *, rng: Seed = None, walkers: int | None = None
     ) -> float:
         """A float, which is -inf if no walker can explain the data. Parameters that are not named
         keep their values."""
-        key, parameters = (
-            generator(rng).integers(2**64, size=8, dtype=np.uint64),
-            self._changed(params),
-        )
+        key = generator(rng).integers(2**64, size=8, dtype=np.uint64)
+        parameters = self._changed(params)
         count = self.walkers if walkers is None else whole("walkers", walkers)
         try:
-            return self._problem.run(parameters, key, count, lambda *_: None)[0]
+            return self._problem.score(parameters, key, count, Control()).log_likelihood
         except ModelError as error:
             error.add_note(
                 f"The params were {self._values(params)}. Keep them in their valid range."
@@ -106,23 +104,19 @@ class Likelihood:
     def filter(self, params: Params = None, *, paths: int = 0, rng: Seed = None) -> Filtered:
         """The whole of one run of the filter, with its states and its warnings."""
         problem = self._problem.at(self._changed(params))
-        request = problem.request.of_model(problem.model)
-        options = Options(problem.limit, rng, workers=None, progress=None)
+        paths = whole("paths", paths, least=0)
+        options = Options(rng=rng, max_population=problem.limit)
         with problem.model.in_use():
-            paths = whole("paths", paths, least=0)
-            return solve(problem, request, problem.data, self._labels, paths, options)
+            return solve(problem, problem.data, self._labels, paths, options)
 
     def simulate(self, params: Params = None, *, paths: int = 1, rng: Seed = None) -> Simulation:
         """Paths of the model at the data's times, and observations where they can be drawn."""
         problem, observe = self._problem.at(self._changed(params)), self._observe
         if problem.shape and callable(observe) and returns_one(observe):
             observe = draw_of(observe, problem.shape)
-        model = copy.copy(problem.model)
-        model.readings = copy.copy(model.readings)  # the draw is no part of the likelihood
-        request = problem.request.of_model(model)
-        options = Options(problem.limit, rng, workers=None, progress=None)
+        options = Options(rng=rng)
         with problem.model.in_use():
-            return simulate_rows(request, observe, problem.data, self._labels, paths, options)
+            return simulate_rows(problem, observe, problem.data, self._labels, paths, options)
 
     @property
     def _data(self) -> Any:

@@ -15,11 +15,10 @@ from tdmc._jobs.inference.likelihood import Likelihood, as_likelihood
 from tdmc._jobs.inference.priors import Priors
 from tdmc._jobs.inference.scoreboard import IMPOSSIBLE, Scoreboard, noise_of, open_board
 from tdmc._model import plain
-from tdmc._run import Options, Plan, Seed, run_segments
+from tdmc._run import Options, Purpose, Seed
 from tdmc._statistics import mixing
 from tdmc._storage import Contents, FilePath, Result, Variable
 
-STARTS, CLIMBS, CHAINS = 4, 5, 6  # purposes of random keys
 BEST_NOISE, STICKY_NOISE = 1.2, 2.0  # in the log-likelihood; by Doucet and others (2015)
 HIGHEST_R_HAT, FEWEST_EFFECTIVE = 1.05, 100
 
@@ -162,13 +161,20 @@ def posterior(
     size, scales = len(space.labels), law.scales()
     warmup = 400 + 200 * size if warmup is None else whole("warmup", warmup, least=0)
     fixed = {"free": space.labels, "priors": law.identity(), "chains": chains, "warmup": warmup}
-    options = Options(problem.limit, rng, workers, executor, checkpoint, progress)
+    options = Options(
+        rng=rng,
+        max_population=problem.limit,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
     with open_board("posterior", problem, space, options, fixed, draws=draws) as board:
         run = board.run
-        scatter = np.random.default_rng(run.key(STARTS)).standard_normal((chains, size))
+        scatter = np.random.default_rng(run.key(Purpose.STARTS)).standard_normal((chains, size))
         starts = space.start + scales * scatter * (np.arange(chains) > 0)[:, None]
         climbs = [
-            climb(start, scales, law, likelihood.walkers, run.key(CLIMBS, k))
+            climb(start, scales, law, likelihood.walkers, run.key(Purpose.CLIMBS, k))
             for k, start in enumerate(starts)
         ]
         summits = board.together("Climbing", climbs)
@@ -177,14 +183,20 @@ def posterior(
             raise board.nothing_possible()
         repeats = board.repeated([summit.point for summit in possible], 30, likelihood.walkers)
         noise = noise_of(max(repeats, key=np.median))
-        plans = {
-            f"chain_{k}": Plan(
-                Chain(law, warmup, run.key(CHAINS, k), s.point, s.covariance), warmup + draws
+        tasks = {
+            f"chain_{k}": Chain(
+                law,
+                warmup,
+                run.key(Purpose.CHAINS, k),
+                s.point,
+                s.covariance,
+                range(warmup + draws),
             )
             for k, s in enumerate((possible * chains)[:chains])
         }
-        states = run_segments(run, board.problem, plans, ("log",))
-        log = np.array([state["log"] for state in states])
+        run.bar.restart("Steps", chains * (warmup + draws))
+        works = run.complete(board.problem, tasks, abreast=True)
+        log = np.array([work.logs["log"] for work in works])
         return run.finish(_summarised(board, likelihood, log, warmup, noise))
 
 
@@ -217,7 +229,10 @@ def _summarised(
             f"The model raised an error at {kept[..., FAILS].mean():.0%} of the proposals, which "
             "were taken as impossible. Keep the priors to where the model is defined."
         )
-    if likelihood._problem.jitter or likelihood._problem.branching.rule != "systematic":
+    if (
+        likelihood._problem.request.jitter
+        or likelihood._problem.request.branching.rule != "systematic"
+    ):
         run.doubt(
             "This Likelihood is biased by its jitter or its branching, and so is the posterior."
         )

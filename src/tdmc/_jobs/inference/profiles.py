@@ -8,12 +8,12 @@ import numpy as np
 from tdmc._compiler import Array
 from tdmc._jobs.inference.scoreboard import Scoreboard, Search, log_mean, noise_of, repeat
 from tdmc._jobs.inference.surface import Peak, refine
+from tdmc._run import Purpose
 
 DEEPEST = 4.5  # the fall to follow it to, which allows levels up to HIGHEST_LEVEL
 HIGHEST_LEVEL = 0.995
 MOST_POINTS, FURTHEST = 20, 20.0  # on each side; and in the logarithm of a bounded parameter
 TOO_NOISY = 2.5
-PROFILES = 3  # the purpose of their random keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def _one_side(
 def find_profiles(board: Scoreboard, top: Maximum, places: list[int]) -> dict[str, Profile]:
     space = board.space
     sides = [
-        _one_side(top, k, sign, space.bounded[k], board.run.key(PROFILES, k, 1 + sign))
+        _one_side(top, k, sign, space.bounded[k], board.run.key(Purpose.PROFILES, k, 1 + sign))
         for k in places
         for sign in (-1, 1)
     ]

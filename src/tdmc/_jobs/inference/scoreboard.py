@@ -13,11 +13,11 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._engine.pace import Report
+from tdmc._engine.pace import Control
 from tdmc._errors import InputError, ModelError, PopulationError
 from tdmc._jobs.inference.scoring import Scoring
 from tdmc._jobs.inference.space import Space
-from tdmc._run import Numbered, Options, Run
+from tdmc._run import EachItem, Options, OutOfBudgetError, Purpose, Run
 
 Found = TypeVar("Found")
 Search: TypeAlias = Generator[tuple[Array, int], Array, Found]
@@ -25,22 +25,21 @@ Search: TypeAlias = Generator[tuple[Array, int], Array, Found]
 # a way out. A model that raises an error scores lower still.
 IMPOSSIBLE = -1e100
 FAILED = 3 * IMPOSSIBLE
-SCORES = 1  # the purpose of their random keys
 
 
-def score(space: Space, item: tuple[Array, int, Array], problem: Scoring, report: Report) -> Array:
-    """The log-likelihood at a point, and the walker-steps that it took."""
+def score(
+    space: Space, item: tuple[Array, int, Array], problem: Scoring, control: Control
+) -> Array:
+    """The log-likelihood at a point, as a line of one number."""
     point, walkers, key = item
     try:
-        total, rows, steps = problem.run(
-            space.parameters(point), key, walkers, lambda *_: report(0, 0)
-        )
+        total, rows = problem.score(space.parameters(point), key, walkers, control)
     except InputError:
         raise
     except (ModelError, ArithmeticError, ValueError, AssertionError):
-        return np.array([FAILED, 0.0])
+        return np.array([FAILED])
     explained = rows / len(problem.data.times)
-    return np.array([max(total, IMPOSSIBLE * (2 - explained)), steps])
+    return np.array([max(total, IMPOSSIBLE * (2 - explained))])
 
 
 def log_mean(values: Array) -> tuple[float, float]:
@@ -62,8 +61,8 @@ def noise_of(values: Array) -> float:
 class Scoreboard:
     def __init__(self, run: Run, problem: Scoring, space: Space) -> None:
         self.run, self.problem, self.space = run, problem, space
-        self._scores = Numbered(run, problem, "scores", partial(score, space))
-        self._keys = np.random.default_rng(run.key(SCORES)).bit_generator
+        self._count = 0  # of the calls so far, by which the checkpoint numbers them
+        self._keys = np.random.default_rng(run.key(Purpose.LIKELIHOODS)).bit_generator
         self.failures: list[Array] = []  # the points at which the model raised an error
 
     def together(self, label: str, searches: Sequence[Search[Found]]) -> list[Found]:
@@ -83,11 +82,18 @@ class Scoreboard:
                 (p, n, self._keys.random_raw(8)) for points, n in asked.values() for p in points
             ]
             self.run.bar.total = self.run.bar.done + 20 * len(items)  # no one knows how many remain
-            values, steps = self._scores(items).T
-            self.run.walker_steps += int(steps.sum())
+            values = self._scores(items)
             self.failures += [items[k][0] for k in np.flatnonzero(values == FAILED)]
             ends = np.cumsum([len(points) for points, _ in asked.values()])
             answers = dict(zip(asked, np.split(values, ends[:-1]), strict=True))
+
+    def _scores(self, items: list[tuple[Array, int, Array]]) -> Array:
+        task = EachItem(partial(score, self.space), items, self._count)
+        self._count += len(items)
+        (work,) = self.run.complete(self.problem, {"scores": task})
+        if not work.finished:
+            raise OutOfBudgetError
+        return np.ravel(work.logs.get("lines", ()))
 
     def repeated(self, points: Sequence[Array], count: int, walkers: int) -> list[Array]:
         return self.together("Scoring", [repeat(point, count, walkers) for point in points])
@@ -105,9 +111,7 @@ class Scoreboard:
         parameters = self.space.parameters(point)
         where = self.space.describe(point)
         try:
-            self.problem.run(
-                parameters, self.run.key(), self.problem.request.walkers, lambda *_: None
-            )
+            self.problem.score(parameters, self.run.key(), self.problem.request.walkers, Control())
         except Exception as error:
             return f"{where}: {error}"
         return f"{where}."
@@ -122,7 +126,7 @@ def open_board(
     request, run = problem.request, Run(problem.model, options)
     data = {"observations": {"digest": problem.data.digest(len(problem.data.times))}}
     with run.describe(job, problem, request.fixed | data | fixed, **more):
-        problem.run(space.parameters(space.start), run.key(), request.walkers, lambda *_: None)
+        problem.score(space.parameters(space.start), run.key(), request.walkers, Control())
         yield Scoreboard(run, problem, space)
 
 

@@ -1,40 +1,61 @@
 """A filter with its data, which scores any values of the parameters."""
 
-import copy
 import math
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from tdmc._compiler import Array
 from tdmc._dynamics.base import Process
-from tdmc._engine.pace import Report
+from tdmc._engine.pace import Control
+from tdmc._engine.problem import compiled_part
 from tdmc._errors import PopulationError
 from tdmc._jobs.filtering.kernels import Filtering
-from tdmc._jobs.filtering.loop import LAST_STEP, LOG_LIKELIHOOD, MOMENTS
 from tdmc._jobs.filtering.particles import Particles
-from tdmc._jobs.filtering.request import Request
 from tdmc._jobs.filtering.rows import Rows
-from tdmc._model import Parameters
+from tdmc._jobs.filtering.shared import LAST_STEP
+from tdmc._model import CheckedKernel, Parameters
+from tdmc._types import Array
 
-MOST_FORMS = 8
+MOST_FORMS = 8  # that are kept compiled. A parameter that sets a shape may take any number
 
 
+class Score(NamedTuple):
+    log_likelihood: float
+    rows: int  # that could be explained
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Scoring(Filtering):
-    def __init__(self, request: Request, data: Rows, limit: int) -> None:
-        super().__init__(request, request.observation, data.shape, data.input_shape)
-        self.request = request
-        self.data = data
-        self.limit = limit
-        self.merely_whole: set[str] = set()
+    """`merely_whole` names the parameters that were given as integers, but may be floats."""
 
-    def seal(self) -> None:
-        """Read all of the model now, and answer for that from now on."""
-        self.compile()
-        if self.model.parameters is not None:
-            self.merely_whole = self.model.readings.merely_whole(self.model.parameters)
-        self.model.seal("Likelihood")
+    data: Rows
+    limit: int
+    merely_whole: set[str] = field(default_factory=set)
+
+    @classmethod
+    def sealed(cls, model: Process, request: Any, data: Rows, limit: int) -> "Scoring":
+        """It reads all of the model now, and answers for that from now on."""
+        problem: Scoring = cls.of(model, request, data, data=data, limit=limit).compile()
+        if model.parameters is not None:
+            problem.merely_whole.update(model.readings.merely_whole(model.parameters))
+        model.seal("Likelihood")
+        return problem
+
+    def kernels(self) -> list[CheckedKernel]:
+        found = list(super().kernels())
+        if self.stepping.in_step and self._shared[:, LAST_STEP].any():
+            found.append(self.last_step_kernel)
+        if self.request.guided:
+            found += [self.mean_step_kernel, self.sensor_kernel]
+        return found
+
+    @compiled_part
+    def _shared(self) -> Array:
+        return self.shared(self.data, self.request.clock.start, slice(None))
+
+    @compiled_part
+    def _forms(self) -> dict[str, "Scoring"]:
+        """The same problem for other kinds of number, or for values that set other shapes."""
+        return {}
 
     def _form(self, parameters: Parameters) -> list[Any]:
         """All that the kernels depend on."""
@@ -44,25 +65,7 @@ class Scoring(Filtering):
         ]
         return [*form, *parameters.line.tolist()] if self.model.readings.hold_params else form
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in super().__getstate__().items() if k not in ("_forms", "_shared")}
-
-    def build(self) -> None:
-        super().build()
-        self.kernels(bool(self._shared[:, LAST_STEP].any()))
-        if self.guided:
-            _ = self.mean_step_kernel, self.sensor_kernel
-
-    @cached_property
-    def _shared(self) -> Array:
-        return self.shared(self.data, self.request.clock.start, slice(None))
-
-    @cached_property
-    def _forms(self) -> dict[str, Self]:
-        """The same problem for other kinds of number, or for values that set other shapes."""
-        return {}
-
-    def traced_for(self, parameters: Parameters) -> Self:
+    def traced_for(self, parameters: Parameters) -> "Scoring":
         """A problem whose kernels suit these values."""
         if self.model.parameters and self._form(parameters) == self._form(self.model.parameters):
             return self
@@ -74,44 +77,31 @@ class Scoring(Filtering):
         found = self._forms[form] = self._read_again(parameters)
         return found
 
-    def _read_again(self, parameters: Parameters) -> Self:
-        readings = self.model.readings
-        readings.require_unchanged(*(reading.function.name for reading in readings))
-        request = copy.copy(self.request)
-        start = self.model.given_start if self.model.start is None else self.model.start.function
-        request.model = Process(self.model.dynamics, start, parameters.values)
-        request.model.walkers = request.walkers
-        self.data.lend_examples(request.model)
-        found = type(self)(request, self.data, self.limit)
-        found.seal()
-        return found
+    def _read_again(self, parameters: Parameters) -> "Scoring":
+        known = self.model
+        known.readings.require_unchanged(*(reading.function.name for reading in known.readings))
+        start = known.given_start if known.start is None else known.start.function
+        model = Process(known.dynamics, start, parameters.values)
+        model.walkers = known.walkers
+        return self.sealed(model, self.request, self.data, self.limit)
 
-    def at(self, parameters: Parameters | None) -> Self:
-        """Compiled, for these values or else for its own."""
-        self.compile()
+    def at(self, parameters: Parameters | None) -> "Scoring":
+        """For these values, or else for its own."""
         if parameters is None:
-            return self
-        source = self.traced_for(parameters)
-        _ = source.layout  # so that each copy need not work it out
-        return source.with_parameters(parameters)
+            return self.compile()
+        return self.traced_for(parameters).with_parameters(parameters)
 
-    def run(
-        self, parameters: Parameters | None, key: Array, walkers: int, report: Report
-    ) -> tuple[float, int, int]:
-        """The log-likelihood, the rows that could be explained, and the walker-steps."""
+    def score(
+        self, parameters: Parameters | None, key: Array, walkers: int, control: Control
+    ) -> Score:
         problem = self.at(parameters)
+        shared = problem._shared.copy()
         with problem.model.in_use():
-            return problem._run(key, walkers, report)
-
-    def _run(self, key: Array, walkers: int, report: Report) -> tuple[float, int, int]:
-        shared = self._shared.copy()
-        records = np.zeros((len(self.data.times), MOMENTS))
-        particles = Particles.begin(self, key, (walkers, self.limit), shared[0])
-        try:
-            particles.go_through(self.data, 0, shared, records, report)
-            total = float(records[:, LOG_LIKELIHOOD].sum())
-        except PopulationError:
-            if particles.population.count:
-                raise
-            total = -math.inf
-        return total, particles.rows, particles.population.walker_steps
+            particles = Particles.begin(problem, key, walkers, self.limit, shared[0])
+            try:
+                records = particles.go_through(self.data, 0, shared, [], control)
+            except PopulationError:
+                if particles.population.count:
+                    raise
+                return Score(-math.inf, particles.rows)
+        return Score(float(records["log_growth"].sum()), particles.rows)

@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._engine.lockstep import TICKET_BIAS
+from tdmc._engine.selection import TICKET_BIAS, tickets_are_biased
 from tdmc._jobs.quantum.diffusion import DT, Diffusion
 from tdmc._jobs.quantum.records import CUT, GAP, REJECTED, History, thinning_weights
 from tdmc._jobs.quantum.replica import LAGS, Replica
 from tdmc._model import attempt
+from tdmc._run import Work
 from tdmc._statistics import Mean, mean_rate, recent_growth, series, usable_window
-from tdmc._storage import Entry
 
 INDEPENDENT_STRETCHES = 40  # a run with fewer cannot judge its own error
 STUCK = 50  # rejections in a row
@@ -46,9 +46,9 @@ def _energy(trace: Array, dt: float | None, first: int, weights: Array | None = 
     return mean_rate(trace[:, first:], -dt, weights)
 
 
-def analyse(problem: Diffusion, states: list[Entry], doubt: Doubt) -> Analysis:
-    replicas = [Replica.resume(problem, state) for state in states]
-    histories = [History.of(state) for state in states]
+def analyse(problem: Diffusion, works: list[Work], doubt: Doubt) -> Analysis:
+    replicas = [work.live for work in works]
+    histories = [History(**work.logs) for work in works]
     guided, dt = problem.guided, float(replicas[0].shared[DT])
     trace = np.array([history.energies for history in histories])
     log_sizes, steps = np.array([history.log_sizes for history in histories]), trace.shape[1]
@@ -73,7 +73,7 @@ def analyse(problem: Diffusion, states: list[Entry], doubt: Doubt) -> Analysis:
     if rough.stderr > 1e-12 * abs(rough.value):  # an exact trial function leaves nothing to judge
         _doubt_the_length(trace[:, settled:], rough.memory, window < wanted / 2, doubt_here)
     _doubt_the_walkers(replicas, histories, rates[REJECTED], doubt_here)
-    if any(replica.population.tickets_biased for replica in replicas):
+    if any(tickets_are_biased(problem.branching, replica.population) for replica in replicas):
         doubt(TICKET_BIAS)
     averages = _observables(histories, replicas[0].frame, log_sizes, settled, window, doubt_here)
     sample = np.concatenate([replica.pure_sample(settled) for replica in replicas])
@@ -145,7 +145,7 @@ def _fell_into_a_hole(history: History, dt: float) -> bool:
 
 def _free_to_move(replica: Replica) -> bool:
     """Whether the potential ignores a shift of all rows, so that the centre may wander off."""
-    problem, x = replica.problem, replica.positions()[0].ravel()
+    problem, x = replica.problem, replica.states()[0]
     if not problem.model.shape or problem.model.shape[0] < 2:
         return False
     pair = np.array([x, x + 0.1 * np.ptp(x)])

@@ -1,11 +1,9 @@
 """The ground state of H = -sum Laplacian / (2 m) + V."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,27 +15,25 @@ from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError, positive, whole
 from tdmc._jobs.quantum import scales, smoothness, walls
 from tdmc._jobs.quantum.analysis import Analysis, analyse
-from tdmc._jobs.quantum.diffusion import Diffusion
+from tdmc._jobs.quantum.diffusion import Diffusion, step_numbers
 from tdmc._jobs.quantum.extrapolation import combine
 from tdmc._jobs.quantum.guided import GuidedDiffusion
-from tdmc._jobs.quantum.records import LOGS
-from tdmc._jobs.quantum.replica import Replica, step_numbers
+from tdmc._jobs.quantum.replica import Projection, Replica
 from tdmc._jobs.quantum.results import GroundState
-from tdmc._model import Function, Functions, Params, columns
-from tdmc._run import Options, Plan, Run, Seed, replica_count, run_segments
+from tdmc._jobs.quantum.trial import Trial
+from tdmc._model import Function, Functions, Model, Params, columns, named_functions
+from tdmc._run import Options, Purpose, Run, Seed, replica_sizes
 from tdmc._statistics import Estimate, Mean
-from tdmc._storage import Entry, FilePath
+from tdmc._storage import FilePath
 
 WALKERS_PER_REPLICA = 2000  # few enough to stay in a core's cache
 DEFAULT_STEPS, DEFAULT_LADDER = 20_000, (1, 3, 6)
-REPLICAS, WALLS = 1, 2  # purposes of random keys
 
 
 class Request(NamedTuple):
     steps: list[float]
     duration: float | None
-    walkers: int
-    replicas: int
+    sizes: list[int]  # of the replicas
 
 
 def ground_state(
@@ -69,38 +65,47 @@ def ground_state(
     includes equilibration, and extrapolated to 0; by default a short pilot chooses three.
     The `walkers` are split into independent `replicas`, by default one for each 2,000.
     """
-    system = potential, masses, observables, as_branching(branching, controlled=True)
+    model = Model(start, params)
+    said = {"observables": named_functions(observables)}
+    rule: dict[str, Any] = {"branching": as_branching(branching, controlled=True)}
     if trial is log_trial is None:
-        problem = Diffusion(Diffusion.model_of(start, params), *system)
+        problem = Diffusion.of(model, potential, masses, **said, **rule)
     else:
-        problem = GuidedDiffusion(
-            trial, log_trial, GuidedDiffusion.model_of(start, params), *system
-        )
+        function = Trial(model, trial, log_trial)
+        problem = GuidedDiffusion.of(model, potential, masses, trial=function, **said, **rule)
     walkers = whole("walkers", walkers, least=2)
-    count = replica_count(replicas, max(walkers // WALKERS_PER_REPLICA, 1), walkers, least=2)
+    usual = max(walkers // WALKERS_PER_REPLICA, 1)
+    sizes = replica_sizes(problem, walkers, replicas, usual, least=2)
     duration = None if duration is None else positive("duration", duration)
-    options = Options(max_population, rng, workers, executor, checkpoint, progress)
-    return solve(problem, Request(_time_steps(dt), duration, walkers, count), options)
+    options = Options(
+        rng=rng,
+        max_population=max_population,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    return solve(problem, Request(_time_steps(dt), duration, sizes), options)
 
 
 def solve(problem: Diffusion, request: Request, options: Options) -> GroundState:
-    run, count = Run(problem.model, options), request.replicas
-    fixed = {
-        "masses": problem.given_masses,
+    run, count = Run(problem.model, options), len(request.sizes)
+    fixed: dict[str, Any] = {
         "dt": request.steps or None,
-        "walkers": request.walkers,
+        "walkers": sum(request.sizes),
+        "replicas": count,
     }
-    fixed |= {"replicas": count, "observables": list(problem.observables)}
+    fixed["observables"] = list(problem.observables)
     with run.describe("ground_state", problem, fixed, duration=request.duration):
-        problem, found, starts = scales.find(
-            run, problem, min(request.steps, default=None), request.duration
-        )
-        plans, duration = _plans(run, request, found, starts)
-        states = run_segments(run, problem, plans, LOGS)
-        first = Replica.resume(problem, states[0])
+        shortest = min(request.steps, default=None)
+        problem, found, starts = scales.find(run, problem, shortest, request.duration)
+        tasks, duration = _tasks(run, request, found, starts)
+        run.bar.restart("Steps", sum(len(task.units) for task in tasks.values()))
+        works = run.complete(problem, tasks, abreast=True)
+        first = works[0].live
         if isinstance(problem, GuidedDiffusion):
-            smoothness.doubt_a_kink(problem, first.positions(), run.doubt)
-        rungs = (states[k : k + count] for k in range(0, len(states), count))
+            smoothness.doubt_a_kink(problem, first.states(), run.doubt)
+        rungs = (works[k : k + count] for k in range(0, len(works), count))
         analyses = [analyse(problem, rung, run.doubt) for rung in rungs]
         form = _form(run, first, analyses)
         results = [_at_one_step(run, problem, each, form, duration) for each in analyses]
@@ -121,7 +126,7 @@ def _form(run: Run, replica: Replica, analyses: list[Analysis]) -> str:
         )
     if problem.guided or not (alone or problem.form == "walled"):
         return problem.form
-    bumps = walls.bumps(problem, replica.sample(1024), analyses[-1].dt, run.key(WALLS))
+    bumps = walls.bumps(problem, replica.sample(1024), analyses[-1].dt, run.key(Purpose.WALLS))
     if walls.knows_its_walls(problem, bumps, analyses[-1].dt):
         return problem.form
     if alone and bumps.share / found.dt > 5 * found.energy.stderr:
@@ -137,9 +142,9 @@ def _warned(result: GroundState, warnings: tuple[str, ...]) -> GroundState:
     return replace(result, warnings=warnings, energy=replace(result.energy, warnings=warnings))
 
 
-def _plans(
+def _tasks(
     run: Run, request: Request, found: scales.Scales, starts: Array
-) -> tuple[dict[str, Plan], float]:
+) -> tuple[dict[str, Projection], float]:
     """For each replica at each time step; and their duration."""
     steps = request.steps or [found.dt * factor for factor in DEFAULT_LADDER]
     duration = request.duration or max(DEFAULT_STEPS * steps[0], 400 * found.relaxation)
@@ -147,25 +152,20 @@ def _plans(
         raise InputError(
             f"duration={duration:g} is under 16 steps of dt={steps[-1]:g}: far too short."
         )
-    plans = {}
-    for (rung, step), k in itertools.product(enumerate(steps), range(request.replicas)):
-        shared = step_numbers(step, found.kinetic, found.spread)
-        walkers, frame = (
-            (request.walkers + k) // request.replicas,
-            math.ceil(found.relaxation / step),
-        )
-        segment = partial(
-            _segment, (run.key(REPLICAS, rung, k), walkers, run.limit, shared, frame, starts)
-        )
-        # The duration says only how long to sample, so it need not be a whole number of steps.
-        plans[f"replica_{rung}_{k}"] = Plan(segment, math.ceil(duration / step - 1e-9))
-    return plans, duration
-
-
-def _segment(beginning: Any, problem: Diffusion, state: Entry | None, *rest: Any) -> Entry:
-    replica = Replica.resume(problem, state) if state else Replica.begin(problem, *beginning)
-    replica.is_pilot = False
-    return replica.run(*rest).state()
+    tasks = {}
+    for rung, step in enumerate(steps):
+        for k, walkers in enumerate(request.sizes):
+            tasks[f"replica_{rung}_{k}"] = Projection(
+                key=run.key(Purpose.REPLICAS, rung, k),
+                walkers=walkers,
+                limit=run.limit,
+                shared=step_numbers(step, found.kinetic, found.spread),
+                frame=math.ceil(found.relaxation / step),
+                states=starts,
+                # The duration says only how long to sample, so it need not be a whole number.
+                units=range(math.ceil(duration / step - 1e-9)),
+            )
+    return tasks, duration
 
 
 def _time_steps(dt: Any) -> list[float]:

@@ -1,18 +1,16 @@
 """What a replica records at each step, and the part of that which is kept for the whole run."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from tdmc._compiler import Array
+from tdmc._engine.loop import Records
 from tdmc._storage import Entry
 
-# The columns of a record. LOG_SIZE is the log of the weight that the population would have, had it
-# not been controlled; GROWTH is the energy that its change in this step implies.
-LOG_SIZE, GROWTH, ENERGY, SPREAD, LIMITED, ACCEPTANCE, OLDEST = range(7)
-COLUMNS = 7
-# Running totals: the energy that the cutoff removed, the moves rejected, and GROWTH less LIMITED.
+# Running totals: the energy that the cutoff removed, the moves rejected, and the growth energy
+# less the mean limited energy.
 CUT, REJECTED, GAP = range(3)
 
 
@@ -22,19 +20,16 @@ def thinning_weights(numbers: Any) -> Any:
     return np.where(numbers % spacing, 0, spacing)
 
 
-def condense(records: Array, first: int, guided: bool, totals: Array) -> tuple[Entry, Array]:
+def condense(records: Records, first: int, guided: bool, totals: Array) -> tuple[Entry, Array]:
     """The part of a `History` for the steps from `first` on, and the running totals after them."""
-    steps = np.arange(first, first + len(records))
-    growth, energy, limited, acceptance = records[:, [GROWTH, ENERGY, LIMITED, ACCEPTANCE]].T
-    terms = energy - limited, 1 - acceptance, growth - limited
-    running, kept = (
-        np.vstack([totals, np.transpose(terms)]).cumsum(axis=0),
-        thinning_weights(steps) > 0,
-    )
+    growth, energy, limited = records["growth"], records["energy"], records["limited_energy"]
+    terms = np.column_stack([energy - limited, 1 - records["acceptance"], growth - limited])
+    running = np.vstack([totals, terms]).cumsum(axis=0)
+    kept = thinning_weights(first + np.arange(len(energy))) > 0
     part = {
-        "log_sizes": records[:, LOG_SIZE].copy(),
+        "log_sizes": records["log_size"].copy(),
         "energies": (energy if guided else growth).copy(),
-        "levels": records[kept][:, [ENERGY, SPREAD]],
+        "levels": np.column_stack([energy, records["spread"]])[kept],
         "totals_before": running[:-1][kept],
     }
     return part, running[-1].copy()
@@ -55,10 +50,6 @@ class History:
     kept: Array  # values of each observable, in the frames that are not thinned out
     extents: Array  # now and then: a step, and how far the walkers have spread by then
 
-    @classmethod
-    def of(cls, state: Entry) -> "History":
-        return cls(*(state[name] for name in LOGS))
-
     @property
     def kept_steps(self) -> Array:
         return np.flatnonzero(thinning_weights(np.arange(len(self.energies))))
@@ -68,6 +59,3 @@ class History:
         steps = self.kept_steps
         line = np.searchsorted(steps, step, side="right") - 1
         return np.asarray((totals - self.totals_before[line]) / (len(self.energies) - steps[line]))
-
-
-LOGS = tuple(field.name for field in fields(History))  # the parts of a state that only grow

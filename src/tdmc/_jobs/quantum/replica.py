@@ -1,286 +1,268 @@
-"""One population in imaginary time, and the record that it leaves."""
+"""One population in imaginary time, and the task that runs it."""
 
-import math
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler import TILE, Array, column, write
-from tdmc._engine import lockstep
-from tdmc._engine.jit import call, compiled, drive
-from tdmc._engine.lockstep import Population
-from tdmc._engine.pace import Pace, Report
-from tdmc._engine.reductions import extremes
-from tdmc._engine.resampling import INVALID, PAUSED, PopulationArrays, branch, moments, weigh
-from tdmc._engine.rows import FAMILY, STATE, WEIGHT
-from tdmc._engine.tally import COUNT, CULPRIT, HIGHEST, LOG_SCALE, STEP, STEPS, TOTAL
+from tdmc._engine.collectors import InPython, LogSize, every
+from tdmc._engine.loop import MOST_ROUNDS, Loop, Records
+from tdmc._engine.moves import Move
+from tdmc._engine.pace import Control
+from tdmc._engine.population import Population, room_for
+from tdmc._engine.selection import Branch, Weigh, population_of
+from tdmc._engine.stages import Stage
+from tdmc._engine.walkers import Walkers
 from tdmc._errors import ModelError, PopulationError
-from tdmc._jobs.quantum.diffusion import CUTOFF, DT, IN_A_HOLE, REFERENCE, ROOT_DT, Diffusion
-from tdmc._jobs.quantum.records import (
-    ACCEPTANCE,
-    COLUMNS,
-    ENERGY,
-    GROWTH,
-    LIMITED,
-    LOG_SIZE,
-    OLDEST,
-    SPREAD,
-    condense,
-    thinning_weights,
-)
+from tdmc._jobs.quantum.diffusion import DEEP_STEPS, DT, IN_A_HOLE, REFERENCE, Diffusion
+from tdmc._jobs.quantum.energies import MeasureEnergy
+from tdmc._jobs.quantum.guided import GuidedDiffusion
+from tdmc._jobs.quantum.records import condense, thinning_weights
 from tdmc._jobs.quantum.sampling import Ancestry, thinned
 from tdmc._model import fault
+from tdmc._model.digests import GOLDEN
+from tdmc._run import Advanced, Task
 from tdmc._storage import Entry
+from tdmc._types import Array
 
-Rows = tuple[int, int, int, int]  # of the energy, the limited energy, the acceptance and the age
-REFERENCE_MEMORY = 1000  # steps: long, so that following the energy does not bias it
-LAGS = 10  # forward walking looks this many frames ahead
+LAGS = 10  # forward walking looks this many frames ahead, by when exp(-10) is left undone
 KEPT = 32  # values of each observable in a frame, for densities
+SIZED = 256  # walkers. Their extent is wanted only roughly
+DEEPEST_STEPS = 8  # a singularity passes the cutoff now and then. In a hole walkers stay beyond it
 
-
-@compiled
-def _measure(arrays: PopulationArrays, record: Array, shared: Array, rows: Rows) -> None:
-    tally = arrays.tally
-    highest, total = tally[HIGHEST], tally[TOTAL]
-    weigh(arrays)
-    if tally[COUNT] == 0:
-        return
-    log_total = tally[HIGHEST] + math.log(tally[TOTAL])
-    record[LOG_SIZE] = tally[LOG_SCALE] + log_total
-    record[GROWTH] = (highest + math.log(total) - log_total) / shared[DT]
-    record[ENERGY], record[SPREAD] = moments(arrays, rows[0])
-    record[LIMITED], record[ACCEPTANCE] = moments(arrays, rows[1])[0], 1.0
-    if rows[2] < arrays.block.shape[1]:  # guided
-        record[ACCEPTANCE] = moments(arrays, rows[2])[0]
-        record[OLDEST] = extremes(arrays.block, rows[3], int(tally[COUNT]))[1]
-    gap = record[LIMITED] - shared[REFERENCE]
-    sliding = abs(gap) > shared[CUTOFF] / 4  # down from a poor start
-    shared[REFERENCE] += gap if sliding else gap / min(tally[STEP] / 8 + 1, REFERENCE_MEMORY)
-
-
-@compiled
-def _diffuse(
-    move: Any, arrays: PopulationArrays, records: Array, shared: Array, rows: Rows, until: int
-) -> int:
-    tally = arrays.tally
-    for k in range(until - int(tally[STEP])):
-        status = branch(arrays)
-        if status != PAUSED:
-            return status
-        tally[CULPRIT] = call(move, arrays.block, 0, int(tally[COUNT]), shared)
-        if tally[CULPRIT] >= 0:
-            return INVALID
-        tally[STEPS] += tally[COUNT]
-        _measure(arrays, records[k], shared, rows)
-        tally[STEP] += 1
-    return PAUSED
-
-
-def step_numbers(dt: float, kinetic: float = math.inf, spread: float = 0.0) -> Array:
-    """The numbers that walkers share. The cutoff allows a factor e a step beyond what is usual."""
-    shared = np.zeros(4)
-    cutoff = 5 * spread + min(3 * math.sqrt(kinetic / dt), 1 / dt)
-    shared[[DT, ROOT_DT, CUTOFF]] = dt, math.sqrt(dt), cutoff
-    return shared
+NO_STATES = np.zeros(0)
 
 
 class Replica:
-    """`frame` is the steps between observations. Its records begin at step `first`."""
+    """`shared` is laid out as `diffusion.SHARED` is, and `frame` is the steps between observations.
 
-    def __init__(self, population: Population, shared: Array, frame: int, ancestral: Array) -> None:
+    `seen` has what each walker's ancestors observed, one to LAGS frames ago.
+    """
+
+    def __init__(self, population: Population, shared: Array, frame: int, seen: Array) -> None:
         assert isinstance(population.problem, Diffusion)
-        self.population, self.problem, self.shared = population, population.problem, shared
-        # For forward walking: what each walker's ancestors saw, one to LAGS frames ago.
-        self.frame, self.ancestral, self.first = frame, ancestral, self.step
-        self.records = np.zeros((0, COLUMNS))
-        self.totals, self.oldest = np.zeros(3), 0.0  # before step `first`
-        self.averages: list[Array] = []
-        self.kept: list[Array] = []
-        self.extents: list[Array] = []
-        self.is_pilot, self.ancestry = True, cast(Ancestry | None, None)
+        self.population = population
+        self.problem = population.problem
+        self.shared = shared.copy()
+        self.frame = frame
+        self.seen = seen
+        self.ancestry: Ancestry | None = None
+        self.totals = np.zeros(3)  # see `records.py`
+        self.oldest = 0.0  # the most moves in a row that any walker has had rejected
 
     @classmethod
     def begin(
         cls,
         problem: Diffusion,
         key: Array,
-        walkers: int,
+        count: int,
         limit: int,
         shared: Array,
         frame: int = 0,
-        states: Array | None = None,
+        states: Array = NO_STATES,
     ) -> "Replica":
         """From the model's start, or from some flattened `states`."""
-        block = problem.begin(walkers, key[:3], 0, lockstep.room(walkers), shared)
-        if warm := states is not None and len(states) > 0:
-            write(
-                block,
-                slice(STATE, STATE + problem.model.size),
-                np.resize(states, (walkers, problem.model.size)),
-            )
-        if warm or problem.guided:
-            problem.prime(block[: -(-walkers // TILE)], walkers, shared)
-        population = Population.of(problem, block, key, walkers, limit)
-        ancestral = np.zeros((population.count, LAGS, problem.scores.width if frame else 0))
-        replica = cls(population, shared.copy(), frame, ancestral)
+        walkers = problem.new_walkers(count, key[:3], 0, room_for(count), shared)
+        is_warm = len(states) > 0
+        if is_warm:
+            walkers["x"] = np.resize(states, (count, problem.model.size))
+        if is_warm or problem.guided:
+            problem.prime(walkers, shared)
+        population = population_of(problem, walkers, key, limit)
+        seen = np.zeros((population.count, LAGS, problem.scores.width if frame else 0))
+        replica = cls(population, shared, frame, seen)
         replica._require_life()
-        replica.shared[REFERENCE] = np.median(replica.row(problem.energy))
-        replica.tag()
+        replica.shared[REFERENCE] = np.median(population["energy"])
+        population.mark()
         return replica
 
     @classmethod
     def resume(cls, problem: Diffusion, state: Entry) -> "Replica":
         population = Population.resume(problem, state)
-        replica = cls(population, state["told"].copy(), int(state["frame"]), state["seen"])
-        replica.totals, replica.oldest = state["totals"], float(state["oldest"])
+        replica = cls(population, state["shared"], int(state["frame"]), state["seen"])
         replica.ancestry = Ancestry.resume(state)
+        replica.totals = state["totals"]
+        replica.oldest = float(state["oldest"])
         return replica
 
     def state(self) -> Entry:
-        """All that is needed to carry on, and its `History` from step `first`."""
-        width, records = self.ancestral.shape[2], self.records[: self.step - self.first]
-        history, totals = condense(records, self.first, self.problem.guided, self.totals)
-        own = {
-            "told": self.shared,
-            "frame": np.array(self.frame),
-            "seen": self.ancestral,
-            "totals": totals,
-            "oldest": np.array(records[:, OLDEST].max(initial=self.oldest)),
-            "averages": np.reshape(self.averages, (len(self.averages), LAGS + 1, width)),
-            "kept": np.reshape(self.kept, (len(self.kept), KEPT, width)),
-            "extents": np.reshape(self.extents, (len(self.extents), 3)),
-        }
-        ancestry = self.ancestry.state() if self.ancestry else {}
-        return self.population.state() | own | ancestry | history
+        own = {"shared": self.shared.copy(), "frame": np.array(self.frame), "seen": self.seen}
+        own |= {"totals": self.totals, "oldest": np.array(self.oldest)}
+        return self.population.state() | own | (self.ancestry.state() if self.ancestry else {})
 
     @property
     def step(self) -> int:
-        return int(self.population.tally[STEP])
+        return self.population.round
 
-    def set_step(self, dt: float, kinetic: float, spread: float) -> None:
-        self.shared[[DT, ROOT_DT, CUTOFF]] = step_numbers(dt, kinetic, spread)[
-            [DT, ROOT_DT, CUTOFF]
-        ]
+    @property
+    def dt(self) -> float:
+        return float(self.shared[DT])
 
-    def row(self, row: int) -> Array:
-        return column(self.population.block, row, self.population.count)
-
-    def tag(self) -> None:
-        tiles = -(-self.population.count // TILE)
-        self.population.block[:tiles, FAMILY] = np.arange(tiles * TILE).reshape(tiles, TILE)
-
-    def ancestors(self) -> Array:
-        """Each walker's ancestor when `tag` was last called."""
-        return self.row(FAMILY).astype(np.int64)
-
-    def positions(self) -> Array:
-        return self.problem.positions(self.population.block, self.population.count)
+    def states(self) -> Array:
+        """Flattened."""
+        return self.population["x"].reshape(self.population.count, -1)
 
     def sample(self, count: int) -> Array:
         """So many of the walkers' states, flattened, and drawn by weight."""
-        states = self.positions().reshape(self.population.count, -1)
-        return np.repeat(*thinned(states, self.population.weights(), count), axis=0)
+        return np.repeat(*thinned(self.states(), self.population.weights(), count), axis=0)
 
     def pure_sample(self, settled: int) -> Array:
         nothing = np.zeros((0, 1 + self.problem.model.size))
         return self.ancestry.sample(settled) if self.ancestry else nothing
 
     def observe(self) -> Array:
-        return self.problem.scores(self.population.block, self.population.count)
+        return self.problem.scores(self.population)
+
+    def run(
+        self,
+        steps: int,
+        control: Control,
+        collectors: Sequence[Stage] = (),
+        move: Stage | None = None,
+    ) -> Records:
+        """Diffusion Monte Carlo: branch if the weights have spread, move, weigh and measure.
+
+        The record "growth" is the energy that the change of the total weight implies.
+        """
+        problem, target = self.problem, self.population.target
+        stages = [
+            Branch(problem.branching, target),
+            move or Move(problem.step_kernel),
+            Weigh(target),
+        ]
+        stages += [LogSize(), MeasureEnergy(problem.fields), *collectors]
+        records = Loop(self.population, stages).run(steps, control, self.shared[None])
+        self._require_life()
+        return records | {"growth": -records["log_growth"] / self.dt}
 
     def _require_life(self) -> None:
-        if not self.population.count:
-            guided = self.problem.guided
-            cause = "the trial function is 0" if guided else "the potential is infinite"
-            raise PopulationError(
-                f"Every walker died by step {self.step}, where {cause}. Start elsewhere, or use "
-                f"more walkers or a smaller dt{'; or log_trial, if it underflows' * guided}."
-            )
-
-    def run(self, until: int, pause: Callable[[], bool], report: Report) -> "Replica":
-        problem, population, pace = self.problem, self.population, Pace()
-        rows = problem.energy, problem.limited, problem.acceptance, problem.age
-        room = np.zeros((until - self.first, COLUMNS))  # untouched pages cost nothing
-        room[: len(self.records)], self.records = self.records, room
-        while (step := self.step) < until:
-            # Sizes are taken some 16 times for each doubling of the run, however long it gets.
-            spacing, steps = 2 ** max(step.bit_length() - 5, 3), population.walker_steps
-            events = [(step // gap + 1) * gap for gap in (spacing, self.frame) if gap]
-            stop = min(until, step + pace.allowance, *events)
-            arrays = population.arrays, self.records[step - self.first :], self.shared
-            status = drive(_diffuse, (problem.step_kernel,), *arrays, rows, stop)
-            pace.lap(used_up=self.step == step + pace.allowance)
-            if status == INVALID:
-                culprit = int(population.tally[CULPRIT])
-                raise problem.step_kernel.explain(population.block, culprit, self.shared)
-            self._require_life()
-            if status == lockstep.NO_ROOM:
-                population.make_room()
-            if self.step == events[0]:
-                self._note_size()
-                if not self.is_pilot:  # which may fall from a far start as fast as into a hole
-                    self._refuse_deep_hole()
-                    self._renew_sample()
-            if self.frame and self.step == events[-1]:
-                self._look_back()
-            report(self.step - step, population.walker_steps - steps)
-            if pause():
-                break
-        return self
+        if self.population.count:
+            return
+        cause, remedy = "the potential is infinite", ""
+        if isinstance(self.problem, GuidedDiffusion):
+            cause = "the trial function is 0"
+            remedy = "" if self.problem.trial.is_log else "; or log_trial, if it underflows"
+        raise PopulationError(
+            f"Every walker died by step {self.step}, where {cause}. Start elsewhere, or use more "
+            f"walkers or a smaller dt{remedy}."
+        )
 
     def hole(self) -> ModelError:
-        energies = self.row(self.problem.energy)
-        lowest, energy = self.positions()[np.argmin(energies)], self.population.weights() @ energies
-        problem = f"drew the walkers down to an energy of {energy:.6g}"
-        time, cure = self.step * self.shared[DT], IN_A_HOLE
+        energies = self.population["energy"]
+        lowest = self.population["x"][np.argmin(energies)]
+        mean = self.population.weights() @ energies
+        problem = f"drew the walkers down to an energy of {mean:.6g}, the lowest of them"
+        cure = IN_A_HOLE
         if self.problem.guided:
             cure += ". A trial function that is poor there does the same, unless dt is small"
-        return fault(self.problem.potential, f"{problem}, the lowest of them", time, lowest, cure)
+        return fault(self.problem.potential, problem, self.step * self.dt, lowest, cure)
 
-    def _refuse_deep_hole(self) -> None:
-        """A singularity passes the cutoff now and then. In a hole the walkers stay beyond it."""
-        recent = self.records[: self.step - self.first][-8:]
-        depths = recent[:, LIMITED] - recent[:, ENERGY]
-        if len(depths) == 8 and depths.min() > self.shared[CUTOFF] / 4:
-            raise self.hole()
 
-    def _note_size(self) -> None:
-        """The mean squared distance from the start, and that of the rows from their centre."""
-        block, count = self.population.block, min(self.population.count, 256)
-        x, weights = self.problem.positions(block, count), column(block, WEIGHT, count) + 1e-300
-        away = x - self.problem.model.example
+class _Observations:
+    """The collectors in Python, and what they have found. Each acts at the end of a step."""
+
+    def __init__(self, replica: Replica) -> None:
+        self.replica = replica
+        self.population = replica.population
+        self.averages: list[Array] = []
+        self.kept: list[Array] = []
+        self.extents: list[list[float]] = []
+
+    def stages(self) -> list[Stage]:
+        stages: list[Stage] = [InPython(self._survey, _ever_more_seldom)]
+        if self.replica.frame:
+            stages.append(InPython(self._walk_forward, every(self.replica.frame)))
+        return stages
+
+    def logs(self) -> Entry:
+        width = self.replica.seen.shape[2]
+        return {
+            "averages": np.reshape(self.averages, (len(self.averages), LAGS + 1, width)),
+            "kept": np.reshape(self.kept, (len(self.kept), KEPT, width)),
+            "extents": np.reshape(self.extents, (len(self.extents), 3)),
+        }
+
+    @property
+    def _steps(self) -> int:
+        return self.population.round + 1
+
+    def _survey(self) -> None:
+        if self.replica.shared[DEEP_STEPS] >= DEEPEST_STEPS:
+            raise self.replica.hole()
+        self._note_extent()
+        self._renew_sample()
+
+    def _note_extent(self) -> None:
+        """The mean squared distance from the start, and that of the particles from their centre."""
+        population = self.population
+        some = Walkers(population.fields, population.block, min(population.count, SIZED))
+        x, weights = some["x"], some["weight"] + 1e-300
+        away = x - self.replica.problem.model.example
         apart = x - x.mean(axis=min(1, x.ndim - 1), keepdims=True)
-        sizes = (
-            (weights @ (d * d).reshape(count, -1)).sum() / weights.sum() for d in (away, apart)
-        )
-        self.extents.append(np.array([self.step, *sizes]))
+        squares = [(weights @ (d * d).reshape(some.count, -1)).sum() for d in (away, apart)]
+        self.extents.append([self._steps, *(square / weights.sum() for square in squares)])
 
     def _follow_descent(self) -> None:
         """Hand what is kept for each walker on to its descendants."""
-        parents = self.ancestors()
-        self.ancestral = self.ancestral.take(parents, axis=0)
-        if self.ancestry:
-            self.ancestry.origins = self.ancestry.origins[parents]
-        self.tag()
+        replica, parents = self.replica, self.population.ancestors()
+        replica.seen = replica.seen.take(parents, axis=0)
+        if replica.ancestry:
+            replica.ancestry.origins = replica.ancestry.origins[parents]
+        self.population.mark()
 
     def _renew_sample(self) -> None:
         self._follow_descent()
-        weights = self.population.weights()
-        if not self.ancestry or self.ancestry.is_ripe(weights, self.step):
-            now = self.positions().reshape(len(weights), -1), self.step
-            self.ancestry = (
-                self.ancestry.renewed(weights, *now) if self.ancestry else Ancestry(*now)
-            )
+        replica, weights = self.replica, self.population.weights()
+        if replica.ancestry is None:
+            replica.ancestry = Ancestry(replica.states(), self._steps)
+        elif replica.ancestry.is_ripe(weights, self._steps):
+            replica.ancestry = replica.ancestry.renewed(weights, replica.states(), self._steps)
 
-    def _look_back(self) -> None:
-        """Weighting an ancestor by its descendants turns the walkers' distribution into psi^2."""
+    def _walk_forward(self) -> None:
+        """Weighting an ancestor by its descendants turns the walkers' distribution into psi^2
+        (Liu, Kalos and Chester 1974)."""
         self._follow_descent()
-        ancestral = np.concatenate([self.observe()[:, None], self.ancestral], axis=1)
-        weights = self.population.weights()
-        self.averages.append(np.einsum("w,wlo->lo", weights, ancestral))
-        if thinning_weights(number := self.step // self.frame - 1):
-            offset = number * 0.6180339887498949 % 1  # fills (0, 1) evenly, frame after frame
-            drawn = np.searchsorted(np.cumsum(weights), (np.arange(KEPT) + offset) / KEPT)
-            self.kept.append(ancestral[np.minimum(drawn, len(ancestral) - 1), -1])
-        self.ancestral = ancestral[:, :-1]
+        replica, weights = self.replica, self.population.weights()
+        seen = np.concatenate([replica.observe()[:, None], replica.seen], axis=1)
+        self.averages.append(np.einsum("w,wlo->lo", weights, seen))
+        number = self._steps // replica.frame - 1
+        if thinning_weights(number):
+            comb = (np.arange(KEPT) + number * GOLDEN % 1) / KEPT
+            drawn = np.searchsorted(np.cumsum(weights), comb)
+            self.kept.append(seen[np.minimum(drawn, len(seen) - 1), -1])
+        replica.seen = seen[:, :-1]
+
+
+def _ever_more_seldom(earliest: int) -> int:
+    """Some 16 times for each doubling of the run, however long it gets."""
+    spacing = 2 ** max(earliest.bit_length() - 5, 3)
+    return every(spacing)(earliest)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection(Task):
+    """One replica at one time step. It logs a `History`. See `Replica.begin` for the rest."""
+
+    key: Array
+    walkers: int
+    limit: int
+    shared: Array
+    frame: int
+    states: Array
+    units: range
+
+    def begin(self, problem: Diffusion, control: Control) -> Replica:
+        sizes = self.walkers, self.limit
+        return Replica.begin(problem, self.key, *sizes, self.shared, self.frame, self.states)
+
+    def resume(self, problem: Diffusion, state: Entry) -> Replica:
+        return Replica.resume(problem, state)
+
+    def advance(
+        self, problem: Diffusion, live: Replica, units: range, control: Control
+    ) -> Advanced:
+        observations = _Observations(live)
+        records = live.run(len(units[:MOST_ROUNDS]), control, observations.stages())
+        history, live.totals = condense(records, units.start, problem.guided, live.totals)
+        live.oldest = records["oldest"].max(initial=live.oldest)
+        return Advanced(live.step - units.start, history | observations.logs())

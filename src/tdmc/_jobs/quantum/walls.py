@@ -7,7 +7,8 @@ marks a wall wherever the opposite answer would make the potential infinite.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from tdmc._compiler import (
 )
 from tdmc._compiler.front.trace import arguments
 from tdmc._compiler.loops import substitute
-from tdmc._jobs.quantum.diffusion import Diffusion, ImaginaryTime
+from tdmc._jobs.quantum.diffusion import Diffusion
 from tdmc._jobs.quantum.guided import GuidedDiffusion
 from tdmc._jobs.quantum.trial import Trial
 from tdmc._model import Recording, State
@@ -38,14 +39,17 @@ WALL = 1e4  # times 1 / dt: a path gets less than a hundredth of a step into any
 MOST_COMPARISONS = 400
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class WalledDiffusion(Diffusion):
     """With a `pocket`, walkers also die where that trial function does not have the given sign."""
 
-    form = "walled"
+    pocket: tuple[Trial, float] | None
+    form: ClassVar[str] = "walled"
 
-    def __init__(self, plain: Diffusion, pocket: tuple[Trial, float] | None) -> None:
-        super().__init__(plain.model.carrying(ImaginaryTime(("x",))), *plain.system)
-        self.pocket = pocket
+    @classmethod
+    def around(cls, plain: Diffusion, pocket: tuple[Trial, float] | None) -> "WalledDiffusion":
+        said = {part.name: getattr(plain, part.name) for part in fields(Diffusion) if part.init}
+        return cls(**said, pocket=pocket)
 
     def _potential(self, recording: Recording, state: State, wanted: Value = True) -> Value:
         if self.pocket is None:

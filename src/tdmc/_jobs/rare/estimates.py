@@ -6,36 +6,40 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdmc._compiler import Array
+from tdmc._advice import about, any_of
 from tdmc._engine import genealogy
-from tdmc._jobs.rare.events import Event
+from tdmc._errors import ModelWarning, RoundingWarning, SampleSizeWarning
+from tdmc._jobs.rare.events import Event, Request
 from tdmc._model import columns
-from tdmc._run import Goal, Run, Sampled, doubt_if_unconverged
-from tdmc._statistics import Estimate, Path, distrust, from_logarithm, summarise
+from tdmc._run import Purpose, Run, Sampled, doubt_if_unconverged
+from tdmc._statistics import MANY_FAMILIES, Estimate, Path, distrust, from_logarithm, summarise
 from tdmc._steering.table import Importance
+from tdmc._types import Array
 
-PATHS = 4  # the purpose of their random key
 
-
-def report(run: Run, result: Sampled, goal: Goal, paths: int, path_cost: float = 0) -> Estimate:
-    drawn = _sample_paths(run, result, paths)
-    estimate = _estimate(run, result, goal)
+def report(run: Run, result: Sampled, request: Request, path_cost: float = 0) -> Estimate:
+    """`path_cost` is the steps in an unsteered path, if these families were steered."""
+    paths = _sample_paths(run, result, request.paths)
+    estimate = _estimate(run, result, request)
     observables = _conditional(estimate, result.problem, result.samples)
-    estimate = _in_plain_units(run, estimate, result.problem.log_scale)
+    estimate = _in_plain_units(run, estimate, result.log_unit)
     if 0 < estimate.stderr < math.inf:
-        path_cost = path_cost or result.walker_steps / len(result.samples)
-        brute_force = (1 - estimate.value) / estimate.stderr * estimate.value / estimate.stderr
-        gain = max(brute_force, 0) * path_cost / max(run.walker_steps, 1)
-        estimate = replace(estimate, gain=gain)
-    drawn = tuple(replace(path, weight=estimate.value / len(drawn)) for path in drawn)
-    return replace(estimate, paths=drawn, observables=observables)
+        path_cost = path_cost or result.walker_steps / result.count
+        # In this order, since the square of the error may underflow.
+        plain_paths = (1 - estimate.value) / estimate.stderr * estimate.value / estimate.stderr
+        estimate = replace(
+            estimate, gain=max(plain_paths, 0) * path_cost / max(run.walker_steps, 1)
+        )
+    paths = tuple(replace(path, weight=estimate.value / len(paths)) for path in paths)
+    return replace(estimate, paths=paths, observables=observables)
 
 
-def _in_plain_units(run: Run, scaled: Estimate, log_scale: float) -> Estimate:
-    """From units of exp(`log_scale`). If a float cannot hold the result, its logarithm is kept."""
-    if not log_scale or not scaled.value > 0:
+def _in_plain_units(run: Run, scaled: Estimate, log_unit: float) -> Estimate:
+    """From units of exp(`log_unit`). If a float cannot hold the result, its logarithm is kept."""
+    if not log_unit or not scaled.value > 0:
         return scaled
-    log, error = math.log(scaled.value) + log_scale, scaled.stderr / scaled.value
+    log = math.log(scaled.value) + log_unit
+    error = scaled.stderr / scaled.value
     if log > math.log(Event.least_weight):
         assert scaled.samples is not None
         value = math.exp(log)
@@ -43,48 +47,78 @@ def _in_plain_units(run: Run, scaled: Estimate, log_scale: float) -> Estimate:
         return replace(scaled, value=value, stderr=error * value, samples=samples)
     run.doubt(
         f"The probability is {from_logarithm(log, error)}, which is too small for a float, so "
-        "value and stderr are 0. Use .log() for its logarithm, with an error bar."
+        "value and stderr are 0. Use .log() for its logarithm, with an error bar.",
+        RoundingWarning,
     )
     zero = replace(scaled, value=0.0, stderr=0.0, samples=None)
     return replace(zero, warnings=run.warnings, _logarithm=(log, error))
 
 
-def _estimate(run: Run, result: Sampled, goal: Goal) -> Estimate:
-    problem, samples, count = result.problem, result.samples[:, 0], len(result.samples)
-    summary = summarise(result.samples[:, :1]) if count else None
-    value, stderr, highest = float(summary.mean[0]) if summary else math.nan, math.inf, 1.0
-    if summary and not result.walker_steps and problem.model.start is None:
-        stderr = 0.0  # the start itself settles it
-    elif summary and value:
+def _estimate(run: Run, result: Sampled, request: Request) -> Estimate:
+    problem, samples, count = result.problem, result.samples[:, 0], result.count
+    importance = problem.importance if isinstance(problem.importance, Importance) else None
+    unknown = Estimate(
+        value=math.nan,
+        stderr=math.inf,
+        walker_steps=run.walker_steps,
+        converged=False,
+        samples=samples,
+        effective_families=0.0,
+        importance=importance,
+        _freedom=1.0,
+        _bounds=(0.0, 1.0),
+    )
+    if not count:
+        doubt_if_unconverged(run, result, request.goal)
+        return replace(unknown, warnings=run.warnings)
+    summary = summarise(result.samples[:, :1])
+    value, effective = float(summary.mean[0]), float(summary.effective[0])
+    highest = 1.0
+    if result.settled_at_start:
+        stderr = 0.0
+    elif value:
         # If every path succeeded, the interval still leaves room for 3 failures in as many.
         stderr = float(summary.stderr[0]) or (1.5 / count if value == 1 else 0.0)
-        if reason := distrust(samples, summary.effective[0], problem.hand_steered):
-            run.doubt(f"{reason} Use more walkers, a smaller rtol, or a better coordinate.")
-    elif summary:
-        advice = "Leave out walkers, so that the steering is learned"
-        if problem.importance is None:
-            highest = min(3 / count, 1.0)
-        if problem.importance is not None or run.walker_steps > result.walker_steps:
-            advice = (
-                "Give a coordinate that rises on the way to it. Steering cannot help if it hangs "
-                "on one unlikely draw, such as a random start"
+        if doubt := distrust(samples, effective, problem.hand_steered):
+            more = (
+                request.goal.more(count, doubt.factor, stderr / value) if result.converged else ""
             )
-        run.doubt(f"No hits in {count:,} families: the event is too rare, or impossible. {advice}.")
-    if value != 0:
-        doubt_if_unconverged(run, result, goal)
-    return Estimate(
+            run.doubt(f"{doubt.reason} {any_of(more, request.better_steering)}", doubt.kind)
+        doubt_if_unconverged(run, result, request.goal)
+    else:
+        stderr = math.inf
+        if problem.importance is None:
+            highest = min(3 / count, 1.0)  # the rule of three
+        _doubt_no_hits(run, result, request)
+    return replace(
+        unknown,
         value=value,
         stderr=stderr,
-        walker_steps=run.walker_steps,
         warnings=run.warnings,
         converged=result.converged and stderr < math.inf,
-        samples=samples,
-        effective_families=float(summary.effective[0]) if summary else 0.0,
-        largest_share=float(summary.largest_share[0]) if summary else math.nan,
-        importance=problem.importance if isinstance(problem.importance, Importance) else None,
-        _freedom=float(summary.freedom[0]) if summary else 1.0,
+        effective_families=effective,
+        largest_share=float(summary.largest_share[0]),
+        _freedom=float(summary.freedom[0]),
         _bounds=(0.0, highest),
     )
+
+
+def _doubt_no_hits(run: Run, result: Sampled, request: Request) -> None:
+    count = result.count
+    if not result.converged and not result.gave_up:
+        run.doubt_the_budget(
+            f"before any hit. No hits in {count:,} families say little of the event"
+        )
+        return
+    was_steered = result.problem.importance is not None or run.walker_steps > result.walker_steps
+    if was_steered:
+        advice = any_of(request.better_steering)
+        advice += " Steering cannot help if it hangs on one unlikely draw, such as a random start."
+    else:
+        more = f"use at least walkers={about(MANY_FAMILIES * count)}"
+        advice = any_of("leave out walkers, so that the steering is learned", more)
+    message = f"No hits in {count:,} families: the event is too rare, or impossible. {advice}"
+    run.doubt(message, SampleSizeWarning)
 
 
 def _conditional(estimate: Estimate, event: Event, samples: Array) -> dict[str, Estimate]:
@@ -92,7 +126,8 @@ def _conditional(estimate: Estimate, event: Event, samples: Array) -> dict[str, 
     results = {}
     for name, part in columns(event.shapes).items():
         sums, shape = samples[:, 1:][:, part], event.shapes[name]
-        value, stderr = np.full(shape, math.nan), np.full(shape, math.inf)
+        value = np.full(shape, math.nan)
+        stderr = np.full(shape, math.inf)
         if estimate.value > 0:
             value = sums.mean(axis=0) / estimate.value
             stderr = summarise(sums - value * samples[:, :1]).stderr / estimate.value
@@ -110,15 +145,20 @@ def _conditional(estimate: Estimate, event: Event, samples: Array) -> dict[str, 
 
 def _sample_paths(run: Run, result: Sampled, count: int) -> tuple[Path, ...]:
     """Draw families in proportion to their samples, then walkers within them likewise."""
-    problem, key, samples = result.problem, result.key, result.samples[:, 0]
+    samples = result.samples[:, 0]
     if not count or not samples.any():
         return ()
-    rng, paths = np.random.default_rng(run.key(PATHS)), []
+    rng = np.random.default_rng(run.key(Purpose.SAMPLE_PATHS))
     chosen = Counter(rng.choice(len(samples), count, p=samples / samples.sum()))
-    for family, draws in chosen.items():
-        drawn, total = genealogy.lineages(problem, key, int(family), run.limit, draws, rng)
-        if not np.isclose(total, samples[family], rtol=1e-6, atol=0):
-            run.doubt("No paths were kept: these dynamics do not repeat a path from its seed.")
+    paths = []
+    for number, draws in chosen.items():
+        family = genealogy.Family(
+            result.problem, result.key, int(number), run.limit, result.log_unit
+        )
+        drawn, total = genealogy.lineages(family, draws, rng)
+        if not np.isclose(total, samples[number], rtol=1e-6, atol=0):
+            message = "No paths were kept: these dynamics do not repeat a path from its seed."
+            run.doubt(message, ModelWarning)
             return ()
         paths += drawn
     return tuple(paths)

@@ -1,41 +1,46 @@
-"""Learn an importance function: run a pilot, fit, try the fit, and repeat on a larger scale.
+"""Learn an importance function: the log of the committor h, which is the chance of the event.
 
-Once a fit is good enough, a fresh population checks it for holes. If it finds one it counts as a
-pilot, and learning goes on. The result is frozen, and the estimate that uses it draws fresh
-numbers, so it stays unbiased.
+1. Explore: run a pilot population that is kept spread out over the states.
+2. Fit a network to what became of its walkers.
+3. Err on the high side, which the fit does as well.
+4. Try the fit on a few families. While learning is cheap beside the estimate, repeat with a larger
+   pilot, which follows the fit in part.
+5. Check the fit for holes, with a population that mostly ignores it. If there is one, that
+   population counts as a pilot, and learning goes on.
+
+The fit is then frozen, and the estimate that uses it draws fresh numbers, so it stays unbiased.
 """
 
-import contextlib
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from tdmc._errors import PopulationError
-from tdmc._jobs.rare.events import Event
-from tdmc._model import Function, digest
-from tdmc._run import Goal, OutOfBudgetError, Run, Sampled, first_column, sample
+from tdmc._advice import any_of
+from tdmc._engine.pace import Control
+from tdmc._errors import MissedRouteWarning, PopulationError
+from tdmc._jobs.rare.events import Event, Request
+from tdmc._jobs.rare.explored import Explored
+from tdmc._jobs.rare.pilot_sizes import GROWTH, USUAL_CHECK, PilotSizes, learning_share
+from tdmc._model import digest
+from tdmc._run import Goal, OutOfBudgetError, Purpose, Run, Sampled, first_column, sample
 from tdmc._steering.checking import missed_share
 from tdmc._steering.features import Observer
-from tdmc._steering.learned import LearnedImportance, is_tabular
-from tdmc._steering.network import Network
-from tdmc._steering.pilot import MOST_NUMBERS, Pilot
-from tdmc._steering.population import RISE, Guide, Population
+from tdmc._steering.moves import RISE, Guide
+from tdmc._steering.pilot import Pilot
+from tdmc._steering.spreading import SpreadPopulation
 from tdmc._steering.table import Importance
-from tdmc._storage import Entry
 
-LEAST_SIZE, FIRST_SIZE, GROWTH = 32, 256, 4  # of populations
-SHARE = 0.2  # of the projected cost of the estimate, for learning, and as much for the check
+# The share of a population that ignores the last fit. A pilot is there to refine that fit, and a
+# check to find what it lacks.
 PILOT_EXPLORES, CHECK_EXPLORES = 0.4, 0.7
-USUAL_CHECK = 6000  # walkers. Fewer seldom climb a route that takes only a few large steps
-CREDIBLE = 10  # the effective families that it takes to judge a fit
-SHORT_PILOT, LEAST_TRIAL = 50_000, 10**6  # walker-steps: barely worth a fit; allowed any trial
-PILOTS, TRIALS = 5, 6  # purposes of random keys
-Outcome = TypeVar("Outcome")
+CREDIBLE = 10  # effective families. With fewer, a trial cannot tell a fit's cost within a half
+LEAST_TRIAL = 10**6  # walker-steps that any trial may take, since they are some milliseconds
+STALLED = 0.7  # a fit that costs more than this share of the last one's has hardly improved on it
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -43,29 +48,34 @@ class Learned:
     importance: Importance | None = None
     roughness: float = math.inf  # the mean square of its change in a step
     trial: Sampled | None = None  # a small unbiased estimate, in case the budget allows no other
-    duration: float = 0  # what a steady pilot was given, in steps
+    duration: float = 0  # what a steady pilot was given, in ticks
     missed: float = 0  # the share of the probability in a hole that could not be mended
 
     def steer(self, event: Event) -> Event:
-        if self.importance is None:
-            return event
-        steered = event.steered_by(self.importance)
-        steered.roughness = self.roughness
-        return steered
+        return event.steered_by(self.importance, self.roughness)
 
-    def doubt_if_holed(self, run: Run) -> None:
-        if self.missed:
-            run.doubt(
-                f"A check found {self.missed:.0%} of the paths to the event on a route that the "
-                "learned steering neglected, and learning ended before a fit had passed. The "
-                "estimate may be that much off. Raise max_walker_steps or max_seconds, or give a "
-                "coordinate that rises along every route."
-            )
+    def doubt_a_missed_route(self, run: Run, request: Request) -> None:
+        if not self.missed:
+            return
+        remedies = any_of(run.budget.tenfold(), request.better_steering)
+        run.doubt(
+            f"A check found {self.missed:.0%} of the paths to the event on a route that the "
+            "learned steering neglected, and learning ended before a fit had passed. The estimate "
+            f"may be that much off. {remedies}",
+            MissedRouteWarning,
+        )
+
+
+class _Plan(NamedTuple):
+    """The next population to run."""
+
+    size: int
+    is_check: bool = False
 
 
 @dataclass(frozen=True)
-class _Candidate:
-    """A fit, and what its trial says that the goal will take."""
+class _Tried:
+    """A fit, and what its trial says that the estimate will take."""
 
     guide: Guide
     cost: float  # relative variance x walker-steps
@@ -76,168 +86,186 @@ class _Candidate:
 class Learner:
     """`steady` is for an event that must happen in the end: learn the chance that it is soon."""
 
-    def __init__(
-        self, run: Run, problem: Event, coordinate: Function | None, *, steady: bool = False
-    ) -> None:
-        self.run, self.problem, self.steady, self.learned = run, problem, steady, Learned()
-        problem.compile()
-        self.observer = observer = Observer(problem, problem.sets, coordinate, steady)
-        self.coordinate, self.horizon = coordinate, observer.horizon
-        shown = observer.coordinates or observer.progress or observer.components[:1]
-        self.along = tuple(observer.names[k] for k in shown)  # the axes of the table
-        self.guide: Guide | None = None
-        self.latest: _Candidate | None = None  # of the fits whose trial was credible
+    def __init__(self, run: Run, event: Event, request: Request, *, steady: bool = False) -> None:
+        self.run = run
+        self.event = event.compile()
+        self.request = request
+        self.steady = steady
+        self.observer = Observer(event, event.sets, request.hint, steady)
+        self.learned = Learned()
+        self._sizes = PilotSizes(run, event)
+        self._plans: list[_Plan] = []  # of the populations so far
+        self._guide: Guide | None = None  # the fit that the next population follows
+        self._tried: _Tried | None = None  # the latest fit whose trial was credible
+        self._passed: Explored | None = None  # the check that the learned fit has passed
 
-    def estimate(self, goal: Goal, steered: Callable[[Learned, int], Outcome]) -> Outcome:
-        """Learn, and call `steered` with the result and the number of earlier attempts.
+    def estimate(self, steered: Callable[[Learned, int], Result]) -> Result:
+        """Learn, and call `steered` with the outcome and the number of earlier attempts.
 
-        Walkers run away where a fit has a false peak. A further pilot is drawn there and mends it.
+        A false peak in a fit can make a family grow without bound. The estimate is then discarded,
+        and learning goes on: a further pilot is drawn to the peak, and finds it false.
         """
-        checks, attempt, runaway = self._passed_checks(goal.first(self.run)), 0, None
+        self._goal = self.request.goal.first(self.run, self.event)
+        self._learn(lambda: _Plan(self._sizes.first()))
+        attempt = 0
         while True:
-            failed = self.learned.importance
-            with contextlib.suppress(OutOfBudgetError):
-                next(checks, None)
-            if runaway is not None and self.learned.importance is failed:
-                runaway.add_note(
-                    "This importance was learned, and further pilots did not mend it. Raise "
-                    "max_walker_steps or max_seconds, or try another coordinate."
-                )
-                raise runaway
             try:
                 return steered(self.learned, attempt)
-            except PopulationError as error:
-                attempt, runaway = attempt + 1, error
+            except PopulationError as runaway:
+                failed, passed = self.learned.importance, self._passed
+                if passed is not None:
+                    self._learn(partial(self._next_plan, passed))
+                if self.learned.importance is failed:
+                    remedies = any_of(self.run.budget.tenfold(), self.request.better_steering)
+                    note = "This importance was learned, and further pilots did not mend it."
+                    runaway.add_note(f"{note} {remedies}")
+                    raise
+            attempt += 1
 
-    def _passed_checks(self, goal: Goal) -> Iterator[None]:
-        run, checking, least_check, so_far = self.run, False, 0, []
-        largest = max(MOST_NUMBERS // self.problem.rows, GROWTH * FIRST_SIZE)
-        left = run.budget.decide("first pilot", run.steps_left())
-        size = np.clip(left / (40 * (self.problem.steps or 1)), LEAST_SIZE, FIRST_SIZE)
-        for number in itertools.count():
-            guided = self.guide is not None
-            explore = partial(self._explore, int(size), number, checking)
-            so_far += [int(size), checking]  # a call with a larger budget may take another course
-            found = run.remember(f"population_{digest(so_far)}", explore)
-            size, steps = int(found["size"]), int(found["walker_steps"])
-            self.learned.duration = float(found["duration"])
-            if "missed" in found:
-                self.learned.missed, self.latest = float(found["missed"]), None
-            if not steps:
-                return  # the start settles the matter
-            if ran_away := found.get("missed") == 0:
-                yield  # learning goes on from here only if the estimate's walkers ran away
-            least_check = 2 * size if checking else least_check
-            most = min(largest, size * run.affordable(f"pilot {number}") / (7 * steps))
-            last, checking = most < 2 * size, False
-            if "floor" in found:
-                self.guide = _guide(found, self.observer.names)
-                if last or (guided and self.guide.log_probability > -math.inf):
-                    checking = self._try(found, goal, number) or last
-            if checking and self.latest is not None and most >= max(least_check, LEAST_SIZE):
-                self.guide, as_costly = self.latest.guide, self.latest.walker_steps * size / steps
-                fair = _share(self.guide) * as_costly
-                size = min(max(fair, min(USUAL_CHECK, 3 * fair), least_check, LEAST_SIZE), most)
-            elif last and not (ran_away and most >= FIRST_SIZE):
-                return
-            else:
-                size = min(np.clip(SHORT_PILOT / steps, GROWTH, GROWTH**2) * size, most)
+    def _learn(self, first_plan: Callable[[], _Plan | None]) -> None:
+        """Until a fit passes its check, or the budget allows no further population."""
+        self._passed = None
+        try:
+            plan = first_plan()
+            while plan is not None:
+                explored = self._explore_and_fit(plan)
+                if not explored.walker_steps:
+                    return  # the start settles the matter
+                if explored.passed:
+                    self._passed = explored
+                    return
+                plan = self._next_plan(explored)
+        except OutOfBudgetError:
+            return
 
-    def _explore(self, size: int, number: int, checking: bool) -> dict[str, Any]:
-        """Run a population. Unless it is a check that the guide passes, fit its moves."""
-        run, problem, duration = self.run, self.problem, self.learned.duration
-        known = (duration or problem.steps) and not problem.model.dynamics._keeps_time
-        label = "Checking the steering" if checking else f"Learning: pilot {number + 1}"
-        run.bar.restart(label, size * (duration or problem.steps or 0) if known else math.inf)
-        exploring, key = CHECK_EXPLORES if checking else PILOT_EXPLORES, run.key(PILOTS, number)
-        population = Population(problem, self.observer, self.guide, size, exploring, key, run.spend)
-        pilot = Pilot(population, duration if self.steady else None)
-        found: dict[str, Any] = {"size": size, "duration": pilot.duration or 0}
-        if checking and self.latest is not None:
-            error = math.sqrt(self.latest.cost / self.latest.walker_steps)
-            if (missed := missed_share(population, self.latest.families, error)) is not None:
-                found["missed"] = missed
-        if found.get("missed") == 0 or (lessons := pilot.lessons()) is None:
-            return found
-        from tdmc._steering import fitting, tabulating  # they bring in SciPy
+    def _explore_and_fit(self, plan: _Plan) -> Explored:
+        """Steps 1 to 3, or step 5. A checkpoint keeps what comes of them."""
+        self._plans.append(plan)
+        # Named by all the plans so far, since a call with a larger budget may take another course.
+        name = f"population_{digest(np.ravel(self._plans))}"
+        arrays, steps = self.run.once(self.event, name, partial(self._run_population, plan))
+        explored = Explored.of(arrays, steps, self.observer)
+        self.learned.duration = explored.duration
+        if explored.missed is not None:
+            self.learned.missed = explored.missed
+            self._tried = None  # its check is over
+        return explored
 
-        names = self.observer.names
-        network, interval = fitting.fit(*lessons, self.observer, self.guide, population.rng)
-        axes, values = tabulating.tabulate(network, lessons[0], self.observer, self.along)
-        found |= {f"axis_{k}": axis for k, axis in enumerate(axes)} | {"values": values}
-        return found | _arrays(Guide(network, population.log_probability, interval), names)
+    def _run_population(self, plan: _Plan, control: Control) -> dict[str, Any]:
+        run, number = self.run, len(self._plans) - 1
+        self._show(plan, number)
+        population = SpreadPopulation(
+            self.event,
+            self.observer,
+            self._guide,
+            plan.size,
+            CHECK_EXPLORES if plan.is_check else PILOT_EXPLORES,
+            run.key(Purpose.PILOT, number),
+            run.workers,
+            _CountingSteps(control),
+        )
+        pilot = Pilot(population, self.learned.duration if self.steady else None)
+        missed = None
+        if plan.is_check and self._tried is not None:
+            error = math.sqrt(self._tried.cost / self._tried.walker_steps)
+            missed = missed_share(population, self._tried.families, error)
+        return Explored.arrays(pilot, missed)
 
-    def _importance(self, found: Entry, network: Network) -> Importance:
-        values = found["values"]
-        axes = [found[f"axis_{k}"] for k in range(values.ndim)]
-        table: dict[str, Any] = {"times": axes.pop(0) if self.horizon else None, "axes": axes}
-        # Up to two even axes, a table is as true as the network, and quicker.
-        plain = values.ndim <= 2 and np.isnan(network.poles).all()
-        if self.coordinate is not None and plain and is_tabular(network, self.along):
-            return Importance(self.coordinate, values, **table)
-        table |= {"_along": self.along, "_network": network, "_horizon": self.horizon}
-        importance = LearnedImportance(self.coordinate, values, **table)
-        return importance._for(self.problem.model, self.problem.sets)
+    def _show(self, plan: _Plan, number: int) -> None:
+        label = "Checking the steering" if plan.is_check else f"Learning: pilot {number + 1}"
+        ticks = self.learned.duration or self.event.ticks
+        is_known = ticks and self.event.stepping.in_step
+        self.run.bar.restart(label, plan.size * (ticks or 0) if is_known else math.inf)
 
-    def _try(self, found: Entry, goal: Goal, number: int) -> bool:
-        """Follow some families under the new fit. Whether more learning would not pay."""
-        assert self.guide is not None
-        run, before = self.run, self.latest
-        roughness = math.inf if self.steady else RISE**2 / self.guide.interval
-        fit = Learned(self._importance(found, self.guide.network), roughness)
-        run.bar.restart(f"Learning: trial {number + 1}", 0)
-        trial = self._trial(fit.steer(self.problem), goal, number, 2 * int(found["walker_steps"]))
-        error, effective = first_column(trial.samples) if len(trial.samples) else (math.inf, 0.0)
-        if effective >= CREDIBLE or (before is None and len(trial.samples)):
+    def _next_plan(self, explored: Explored) -> _Plan | None:
+        """Step 4, and what follows from it: a check, a larger pilot, or the end."""
+        number = len(self._plans) - 1
+        if self._plans[-1].is_check:
+            self._sizes.note_check(explored.size)
+        most = self._sizes.most_after(explored, number)
+        is_last_pilot = most < 2 * explored.size  # one that is hardly larger would add little
+
+        is_ready = False
+        if explored.guide is not None:
+            # A fit is worth a trial once it rests on a guided pilot that reached the event.
+            is_mature = self._guide is not None and explored.guide.log_probability > -math.inf
+            self._guide = explored.guide
+            if is_mature or is_last_pilot:
+                is_ready = self._try(explored, number) or is_last_pilot
+
+        if is_ready and self._tried is not None and self._sizes.can_check(most):
+            self._guide = self._tried.guide
+            wanted = learning_share(self._guide) * self._tried.walker_steps
+            return _Plan(self._sizes.of_check(explored, wanted, most), is_check=True)
+        # After a runaway, which follows a check that was passed, even a smaller pilot is of use.
+        if is_last_pilot and not (explored.passed and self._sizes.can_mend(most)):
+            return None
+        return _Plan(self._sizes.of_next_pilot(explored, most))
+
+    def _try(self, explored: Explored, number: int) -> bool:
+        """Follow some families under the new fit. Gives whether more learning would not pay."""
+        assert self._guide is not None
+        roughness = math.inf if self.steady else RISE**2 / self._guide.interval
+        importance = explored.importance(self.event, self.request.hint)
+        trial = self._trial(self.event.steered_by(importance, roughness), explored, number)
+        error, effective = first_column(trial.samples)
+        if effective >= CREDIBLE or (self._tried is None and trial.count):
             self.learned = replace(
-                self.learned, importance=fit.importance, roughness=roughness, trial=trial
+                self.learned, importance=importance, roughness=roughness, trial=trial
             )
         if effective < CREDIBLE:
             return False
-        shortfall = goal.shortfall(len(trial.samples), error, effective)
-        cost, projected = trial.walker_steps / effective, trial.walker_steps * shortfall
-        # The latest fit knows most. An earlier one may be cheaper only because it lacks a route.
-        self.latest = _Candidate(self.guide, cost, projected, len(trial.samples) * shortfall)
-        small = found["size"] < USUAL_CHECK and found["walker_steps"] < projected / GROWTH
-        if small and self.observer.at_horizon and len(self.observer.components) > 1:
-            return False  # one component may get there in its last few steps, which few walkers see
-        stalled = before is not None and cost > 0.7 * before.cost
-        return run.walker_steps > _share(self.guide) * projected / (GROWTH if stalled else 1)
 
-    def _trial(self, steered: Event, goal: Goal, number: int, steps: int) -> Sampled:
+        shortfall = self._goal.shortfall(trial.count, error, effective)
+        before = self._tried
+        # The latest fit knows most. An earlier one may be cheaper only because it lacks a route.
+        self._tried = tried = _Tried(
+            self._guide,
+            cost=trial.walker_steps / effective,
+            walker_steps=trial.walker_steps * shortfall,
+            families=trial.count * shortfall,
+        )
+        if self._may_miss_a_late_route(explored, tried):
+            return False
+        enough = learning_share(self._guide) * tried.walker_steps
+        if before is not None and tried.cost > STALLED * before.cost:
+            enough /= GROWTH  # so stop one pilot sooner
+        return self.run.walker_steps > enough
+
+    def _may_miss_a_late_route(self, explored: Explored, tried: _Tried) -> bool:
+        """Where only the last state counts, one component of several may get there in its last few
+        steps. A small pilot seldom sees that, so it is not trusted while a larger one is cheap."""
+        is_small = (
+            explored.size < USUAL_CHECK and explored.walker_steps < tried.walker_steps / GROWTH
+        )
+        return is_small and self.observer.at_horizon and len(self.observer.components) > 1
+
+    def _trial(self, steered: Event, explored: Explored, number: int) -> Sampled:
         run = self.run
+        run.bar.restart(f"Learning: trial {number + 1}", 0)
         if self.steady:
-            steered.steps = steered.model.dynamics._whole(self.learned.duration) or None
-        began, left = run.walker_steps, run.budget.decide(f"trial {number}", run.steps_left())
-        allowance = min(max(steps, LEAST_TRIAL), left / 6)
-        brief = Goal(rtol=1.0, least_effective=np.clip(SHARE / 2 / goal.rtol**2, 2 * CREDIBLE, 100))
+            steered = replace(
+                steered, ticks=steered.model.dynamics._whole(explored.duration) or None
+            )
+        # It may cost twice its pilot, but must leave most of the budget.
+        left = run.budget.decide(f"trial {number}", run.steps_left())
+        allowance = min(max(2 * explored.walker_steps, LEAST_TRIAL), left / 6)
+        # A tenth of the families that the estimate will have, within reason.
+        families = float(np.clip(0.1 / self._goal.rtol**2, 2 * CREDIBLE, 100))
+        key, began = run.key(Purpose.TRIAL, number), run.walker_steps
         try:
-            return sample(run, steered, run.key(TRIALS, number), brief, allowance=allowance)
+            return sample(run, steered, key, Goal(None, 1.0, families), allowance=allowance)
         except PopulationError:
             run.walker_steps = began + int(allowance)  # the same whichever thread noticed first
-            return Sampled(steered, run.key(), np.empty((0, steered.compile())))
+            return Sampled.nothing(steered, key)
 
 
-def _share(guide: Guide) -> float:
-    """One or two dimensions leave less to learn, and less room for a hole."""
-    return SHARE * min(max(guide.network.dimensions, 1), 3) / 3
+class _CountingSteps(Control):
+    """A pilot's progress is shown in walker-steps."""
 
+    def __init__(self, outer: Control) -> None:
+        super().__init__()
+        self._outer = outer
 
-def _arrays(guide: Guide, names: list[str]) -> dict[str, Any]:
-    """A guide as a checkpoint holds it."""
-    network = guide.network
-    return {
-        "inputs": [names.index(name) for name in network.inputs],
-        "scales": [network.lowest, network.highest, network.poles, network.means, network.spreads],
-        "floor": network.floor,
-        "log_probability": guide.log_probability,
-        "interval": guide.interval,
-    } | {f"layer_{k}": layer for k, layer in enumerate(network.layers)}
-
-
-def _guide(found: Entry, names: list[str]) -> Guide:
-    layers = tuple(found[key] for key in sorted(found) if key.startswith("layer_"))
-    inputs = tuple(names[k] for k in found["inputs"])
-    lowest, highest, poles, means, spreads = found["scales"]
-    network = Network(inputs, lowest, highest, poles, means, spreads, layers, float(found["floor"]))
-    return Guide(network, float(found["log_probability"]), int(found["interval"]))
+    def report(self, progress: float, walker_steps: int) -> None:
+        self._outer.report(walker_steps, walker_steps)

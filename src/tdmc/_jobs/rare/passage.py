@@ -8,20 +8,22 @@ from typing import Any, Literal
 
 import numpy as np
 
+from tdmc._advice import any_of
 from tdmc._compiler import Array
 from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching, as_branching
-from tdmc._errors import InputError
-from tdmc._jobs.rare.events import Event, Request
+from tdmc._errors import ConvergenceWarning, InputError, SampleSizeWarning
+from tdmc._jobs.rare.events import Event, Request, named_sets
 from tdmc._jobs.rare.learning import Learned, Learner
 from tdmc._jobs.rare.slow_reactions import check_slow_reactions
-from tdmc._jobs.rare.window import OPENS, TIME, Basin, MeanTime, Window
+from tdmc._jobs.rare.window import LOWEST, OPENS, TIME, Basin, MeanTime, Window
 from tdmc._model import Function, Params
 from tdmc._run import (
     Goal,
     Options,
     OutOfBudgetError,
+    Purpose,
     Run,
     Sampled,
     Seed,
@@ -35,9 +37,10 @@ from tdmc._storage import FilePath
 
 FAMILIES = 256  # few and long, so that the burn-in grows with the precision asked for
 SCOUTS = 64  # the families that try a window out
-SHORTEST_WINDOW, MOST_STAGES = 256, 100
+SHORTEST_WINDOW = 256  # steps. In fewer, most of a walker's life would be its burn-in
+MOST_WINDOWS = 100  # that are tried. Each is at least twice as long as the last
+MOST_GROWTH = 8  # from one window to the next, since the scouts gauge the need only roughly
 UNSTEERED_WALKERS = 1000  # at least, since a rare long wait may carry much of the mean
-BASIN, STAGES = 3, 4  # purposes of random keys
 
 
 def passage_time(
@@ -64,37 +67,49 @@ def passage_time(
     The options mean what they do for `probability`. Steering needs a model that does not depend on
     time, and one starting basin in which walkers mix well before they leave.
     """
-    model, goal = Process(dynamics, start, params), Goal.of(None, rtol)
-    request = Request(goal, log_importance, coordinate)
+    model = Process(dynamics, start, params)
+    request = Request.of(Goal.of(None, rtol), log_importance, coordinate)
     if hits is None:
         raise InputError("hits must be a function hits(x), not None.")
-    event = Event(model, None, as_branching(branching, controlled=False), {"hits": hits})
-    budget = goal.budget(max_walker_steps), max_seconds
-    options = Options(max_population, rng, workers, executor, checkpoint, progress, *budget)
+    rule = as_branching(branching, controlled=False)
+    event = Event(model=model, ticks=None, branching=rule, sets=named_sets(hits=hits))
+    options = Options(
+        rng=rng,
+        max_population=max_population,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+        max_walker_steps=request.goal.budget(max_walker_steps),
+        max_seconds=max_seconds,
+    )
     return solve(event.steered_by(log_importance), request, options)
 
 
 def solve(event: Event, request: Request, options: Options) -> Estimate:
-    run, goal = Run(event.model, options), request.goal
-    learner = Learner(run, event, request.hint, steady=True) if request.learns else None
-    run.describe("passage_time", event, {}, **goal.settings())
+    run = Run(event.model, options)
+    learner = Learner(run, event, request, steady=True) if request.learns else None
+    run.describe("passage_time", event, {}, **request.goal.settings())
     if learner is not None or event.importance is not None:
         _require_steady(event)
     with run:
-        steered = partial(_steered, run, event, goal)
-        return run.finish(learner.estimate(goal, steered) if learner else steered(Learned(), 0))
+        estimate = partial(_mean_time, run, event, request)
+        return run.finish(learner.estimate(estimate) if learner else estimate(Learned(), 0))
 
 
-def _steered(run: Run, steered: Event, goal: Goal, learned: Learned, attempt: int) -> Estimate:
-    steered = learned.steer(steered)
+def _mean_time(
+    run: Run, event: Event, request: Request, learned: Learned, attempt: int
+) -> Estimate:
+    steered, goal = learned.steer(event), request.goal
     if steered.importance is None:
         run.bar.restart("Walkers", 0)
+        never_opens = Window.of(steered, math.inf, 0.0)
         patient = replace(goal, least_effective=UNSTEERED_WALKERS)
-        result = sample(run, Window(steered, math.inf, 0.0), run.key(), patient, _precision)
+        result = sample(run, never_opens, run.key(), patient, _precision)
     else:
-        result = _lengthen(run, steered, goal, learned.duration, attempt)
-    learned.doubt_if_holed(run)
-    return _estimate(run, steered, result, goal)
+        result = _in_a_window(run, steered, goal, learned.duration, attempt)
+    learned.doubt_a_missed_route(run, request)
+    return _estimate(run, steered, result, request)
 
 
 def _require_steady(problem: Event) -> None:
@@ -112,82 +127,105 @@ def _precision(samples: Array) -> tuple[float, float]:
     return MeanTime(samples).precision()
 
 
-def _lengthen(run: Run, steered: Event, goal: Goal, burn_in: float, attempt: int) -> Sampled:
+def _in_a_window(run: Run, steered: Event, goal: Goal, burn_in: float, attempt: int) -> Sampled:
     """Lengthen the window until FAMILIES of them nearly meet the goal and the rate is steady."""
-    result, dynamics = Sampled(steered, run.key(), np.empty((0, 0))), steered.model.dynamics
+    dynamics = steered.model.dynamics
     shortest = SHORTEST_WINDOW / 2 / dynamics._steps_per_tick(steered.model)
     length = 2 * dynamics._whole(max(burn_in, shortest))
-    for stage in range(attempt * MOST_STAGES, (attempt + 1) * MOST_STAGES):
+    result = Sampled(steered, run.key(), np.empty((0, 0)))
+    for stage in range(attempt * MOST_WINDOWS, (attempt + 1) * MOST_WINDOWS):
         run.bar.restart(f"Window of time {dynamics._time(length):.3g}", 0)
-        try:
-            settled = run_families(
-                run, Basin(steered, length / 2), run.key(BASIN, stage), 0, SCOUTS
-            )
-        except OutOfBudgetError:
+        heights = _heights_in_basin(run, steered, length / 2, stage)
+        if heights is None:
             break
-        heights = settled[settled[:, 0] > 0, 1]
-        window = Window(steered, length, float(np.median(heights)) if len(heights) else -1e300)
-        latest = sample(run, window, run.key(STAGES, stage, 0), Goal(SCOUTS))
-        if not latest.converged:
+        window = Window.of(steered, length, float(np.median(heights)) if len(heights) else LOWEST)
+        scouts = sample(run, window, run.key(Purpose.WINDOW, stage, 0), Goal(SCOUTS))
+        if not scouts.converged:
             break
-        result = replace(latest, converged=False)
-        error, effective = _precision(latest.samples)
-        shortfall = goal.first(run).shortfall(SCOUTS, error, effective) * SCOUTS / FAMILIES
-        # Once most walkers hit within the window, or before it, a longer one gains nothing.
-        rare = effective < SCOUTS / 2 < heights.size
-        growth = min(shortfall / 3, 8) if rare else 1
-        cost = max(latest.walker_steps * FAMILIES / SCOUTS, 1)
-        affordable = run.affordable(f"window {stage}") / cost / 4
+        result = replace(scouts)
+        result.judge(goal, _precision)
+        result.converged = False
+        growth = _wanted_growth(scouts, goal.first(run, steered), len(heights))
+        cost = max(scouts.walker_steps * FAMILIES / SCOUTS, 1)
+        affordable = run.affordable(f"window {stage}") / cost / 4  # with room for a further window
         if min(growth, affordable) < 2:
             # Fresh families, since the window was chosen in the light of the last ones.
-            final = sample(run, window, run.key(STAGES, stage, 1), goal, _precision)
-            if len(final.samples) < SCOUTS:
+            final = sample(run, window, run.key(Purpose.WINDOW, stage, 1), goal, _precision)
+            if final.count < SCOUTS:
                 break
-            result, growth = final, 4
+            result = final
             if not MeanTime(final.samples).drifts():
                 break
-            result.converged = False
+            result.converged, result.shortfall, growth = False, max(final.shortfall, 4), 4
         length = 2 * dynamics._whole(length * min(growth, max(affordable, 2)) / 2)
     return result
 
 
-def _estimate(run: Run, steered: Event, result: Sampled, goal: Goal) -> Estimate:
+def _heights_in_basin(run: Run, steered: Event, ticks: float, stage: int) -> Array | None:
+    """The importance of the scouts that outlast a burn-in. None if the budget does not allow it."""
+    key = run.key(Purpose.BASIN, stage)
+    try:
+        samples, work = run_families(run, Basin.of(steered, ticks), key, range(SCOUTS))
+    except OutOfBudgetError:
+        return None
+    return samples[samples[:, 0] > 0, 1] if work.finished else None
+
+
+def _wanted_growth(scouts: Sampled, goal: Goal, outlasted: int) -> float:
+    """The factor by which to lengthen the window. So many scouts `outlasted` the burn-in."""
+    error, effective = _precision(scouts.samples)
+    # Once most walkers hit within the window, or before it, a longer one gains nothing.
+    if effective >= SCOUTS / 2 or outlasted <= SCOUTS / 2:
+        return 1.0
+    shortfall = goal.shortfall(SCOUTS, error, effective) * SCOUTS / FAMILIES
+    return min(shortfall / 3, MOST_GROWTH)  # more families make up the last factor of 3
+
+
+def _estimate(run: Run, steered: Event, result: Sampled, request: Request) -> Estimate:
     importance = steered.importance if isinstance(steered.importance, Importance) else None
-    found = MeanTime(result.samples) if len(result.samples) else None
+    found = MeanTime(result.samples) if result.count else None
     if found is None or found.mean == math.inf:
-        advice = "Give a coordinate that leads to the set, or a larger budget"
-        if steered.importance is None:
-            advice = "It was not steered: for a rare event, pass coordinate='auto'"
-        run.doubt(
-            f"No hits were seen through to the end in {run.walker_steps:.3g} walker-steps, so the "
-            f"run is unconverged. {advice}. If walkers can be trapped for good, the mean time is "
-            "infinite."
-        )
+        _doubt_no_hits(run, result, request)
         unknown = Estimate(value=math.nan, stderr=math.inf, walker_steps=run.walker_steps)
         return replace(unknown, warnings=run.warnings, converged=False, importance=importance)
-    effective, dt = float(found.carried.effective[0]), steered.model.dynamics.dt
-    if found.mean and (reason := distrust(found.carriers, effective, steered.hand_steered)):
-        run.doubt(f"{reason} Use a smaller rtol, or a better coordinate.")
+    goal, dynamics = request.goal, steered.model.dynamics
+    error, effective = found.precision()
+    if found.mean and (doubt := distrust(found.carriers, effective, steered.hand_steered)):
+        more = goal.more(result.count, doubt.factor, error) if result.converged else ""
+        run.doubt(f"{doubt.reason} {any_of(more, request.better_steering)}", doubt.kind)
     if found.mean and not found.stderr:
-        run.doubt("Every walker took the same time, so the error bar is 0 only if all must.")
-    if result.converged and found.rare and steered.importance is not None:
+        message = "Every walker took the same time, so the error bar is 0 only if all must."
+        run.doubt(message, SampleSizeWarning)
+    if result.converged and found.is_rare and steered.importance is not None:
         span, tolerated = result.samples[:, TIME].sum(), found.stderr / found.mean**2
-        check_slow_reactions(run, steered.unsteered, span, tolerated, timed=True)
+        check_slow_reactions(run, steered.unsteered, goal, span, tolerated, timed=True)
     doubt_if_unconverged(run, result, goal)
     # Brute force costs the mean time for each walker, and its times spread about as widely.
     walkers = (found.mean / found.stderr) ** 2 if found.stderr else math.nan
-    steps = found.mean * steered.model.dynamics._steps_per_tick(steered.model)
-    gain = walkers * steps / max(run.walker_steps, 1)
+    steps_each = found.mean * dynamics._steps_per_tick(steered.model)
+    was_brute_force = result.samples[:, OPENS].mean() <= 0.5
     return Estimate(
-        value=float(found.mean * dt),
-        stderr=found.stderr * dt,
+        value=float(found.mean * dynamics.dt),
+        stderr=found.stderr * dynamics.dt,
         walker_steps=run.walker_steps,
         warnings=run.warnings,
         converged=result.converged,
         effective_families=effective,
         largest_share=float(found.carried.largest_share[0]),
-        gain=gain if result.samples[:, OPENS].mean() > 0.5 else 1.0,
+        gain=1.0 if was_brute_force else walkers * steps_each / max(run.walker_steps, 1),
         importance=importance,
         _freedom=float(found.spread.freedom[0]),
         _bounds=(0.0, math.inf),
     )
+
+
+def _doubt_no_hits(run: Run, result: Sampled, request: Request) -> None:
+    seen = f"No hits were seen through to the end in {run.walker_steps:.3g} walker-steps"
+    advice = any_of(request.better_steering)
+    if not request.learns and not request.has_importance:
+        advice = "It was not steered: for a rare event, pass coordinate='auto'."
+    advice += " If walkers can be trapped for good, the mean time is infinite"
+    if result.gave_up:
+        run.doubt(f"{seen}, so the run is unconverged. {advice}.", ConvergenceWarning)
+    else:
+        run.doubt_the_budget(f"before any hit. {seen}. {advice}")

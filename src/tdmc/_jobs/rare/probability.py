@@ -14,15 +14,27 @@ from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import InputError
 from tdmc._jobs.rare.estimates import report
-from tdmc._jobs.rare.events import Event, Request
+from tdmc._jobs.rare.events import Event, Request, named_sets
 from tdmc._jobs.rare.learning import Learned, Learner
 from tdmc._jobs.rare.slow_reactions import check_slow_reactions
 from tdmc._model import Function, Functions, Params, named_functions
-from tdmc._run import Goal, Options, OutOfBudgetError, Run, Sampled, Seed, run_families, sample
+from tdmc._run import (
+    Goal,
+    Options,
+    OutOfBudgetError,
+    Purpose,
+    Run,
+    Sampled,
+    Seed,
+    first_column,
+    require_memory,
+    run_families,
+    sample,
+)
 from tdmc._statistics import Estimate, summarise
 from tdmc._storage import FilePath
+from tdmc._types import Array
 
-BRUTE_FORCE, STEERED = 3, 7  # purposes of random keys
 UNSTEERED_WALKERS = 32  # enough to cost a path of brute force to some 20 %
 # Steering costs about as much as so many paths to learn, and so many over rtol ** 2 to use.
 LEARNING_PATHS, STEERED_PATHS = 5000, 20
@@ -65,74 +77,108 @@ def probability(
     (0.05 by default). If `max_walker_steps` or `max_seconds` ends it first, it is not `converged`.
     `observables` are averaged where the event happens, and `paths` that lead there are kept.
     """
-    model, goal = Process(dynamics, start, params), Goal.of(walkers, rtol)
+    model = Process(dynamics, start, params)
+    goal = Goal.of(walkers, rtol)
     if (hits is None) == (ends_in is None) and (hits is not None or avoids is None):
         raise InputError("State the event with one of hits and ends_in, with avoids, or with both.")
     if horizon is None and (hits is None or avoids is None):
         raise InputError("Give a horizon. Only hits together with avoids can do without one.")
-    request = Request(goal, log_importance, coordinate, paths)
-    steps = None if horizon is None else dynamics._steps("horizon", horizon)
-    sets = {"hits": hits, "ends_in": ends_in, "avoids": avoids}
-    event = Event(model, steps, as_branching(branching, controlled=False), sets)
-    event.observables = named_functions(observables)
-    event.horizon = None if horizon is None else float(horizon)
-    budget = goal.budget(max_walker_steps), max_seconds
-    options = Options(max_population, rng, workers, executor, checkpoint, progress, *budget)
+    request = Request.of(goal, log_importance, coordinate, paths)
+    event = Event(
+        model=model,
+        ticks=None if horizon is None else dynamics._steps("horizon", horizon),
+        horizon=None if horizon is None else float(horizon),
+        branching=as_branching(branching, controlled=False),
+        sets=named_sets(hits=hits, ends_in=ends_in, avoids=avoids),
+        observables=named_functions(observables),
+    )
+    options = Options(
+        rng=rng,
+        max_population=max_population,
+        workers=workers,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+        max_walker_steps=goal.budget(max_walker_steps),
+        max_seconds=max_seconds,
+    )
     return solve(event.steered_by(log_importance), request, options)
 
 
 def solve(event: Event, request: Request, options: Options) -> Estimate:
-    run, goal, unsteered = Run(event.model, options), request.goal, None
-    learner = Learner(run, event, request.hint) if request.learns else None
+    run, goal = Run(event.model, options), request.goal
+    # Before the run is described, so that a checkpoint knows the coordinate too.
+    learner = Learner(run, event, request) if request.learns else None
     fixed = {"horizon": event.horizon, "observables": list(event.observables)}
     with run.describe("probability", event, fixed, **goal.settings()):
+        if goal.walkers and run.budget.seconds == run.steps_left() == math.inf:
+            require_memory(2 * goal.walkers * event.scores.width, walkers=goal.walkers)
+        plain = None
         if learner is None and event.importance is None and goal.walkers is None:
             run.bar.restart("Families", 0)
-            cheap = partial(_brute_force_is_cheaper, event, goal)
-            unsteered = sample(run, event, run.key(), goal, hopeful=cheap)
-            if unsteered.converged or cheap(unsteered):
-                return run.finish(report(run, unsteered, goal, request.paths))
-            learner = Learner(run, event, None)
+            is_cheaper = partial(_brute_force_is_cheaper, event, goal)
+            plain = sample(run, event, run.key(), goal, worth_going_on=is_cheaper)
+            if plain.converged or is_cheaper(plain):
+                return run.finish(report(run, plain, request))
+            learner = Learner(run, event, request)
+        estimate = partial(_estimate, run, event, request, plain)
+        return run.finish(learner.estimate(estimate) if learner else estimate(Learned(), 0))
 
-        def steered(learned: Learned, attempt: int) -> Estimate:
-            key = run.key(*[STEERED] * (attempt + (unsteered is not None)))
-            problem = learned.steer(event)
-            path_cost = _path_cost(run, event.unsteered, unsteered) if problem.importance else 0
-            run.bar.restart("Families", 0)
-            wary = replace(goal, wary=problem is not event and goal.walkers is None)
-            result, paths = sample(run, problem, key, wary), request.paths
-            learned.doubt_if_holed(run)
-            if result.converged and path_cost and result.samples[:, 0].any():
-                unit = math.exp(result.problem.log_scale)
-                tolerated = summarise(result.samples[:, :1]).stderr[0] * unit / path_cost
-                steps = path_cost * len(result.samples)
-                check_slow_reactions(run, event.unsteered, steps, tolerated, timed=False)
-            earlier = learned.trial or (None if len(result.samples) else unsteered)
-            if earlier and not result.converged and len(result.samples) < len(earlier.samples):
-                result, paths = replace(earlier, converged=False), 0  # the budget is spent
-            return report(run, result, goal, paths, path_cost)
 
-        return run.finish(learner.estimate(goal, steered) if learner else steered(Learned(), 0))
+def _estimate(
+    run: Run, event: Event, request: Request, plain: Sampled | None, learned: Learned, attempt: int
+) -> Estimate:
+    """By fresh families. `plain` are any unsteered ones that have been followed already."""
+    problem, goal = learned.steer(event), request.goal
+    path_cost = _path_cost(run, event.unsteered, plain) if problem.importance else 0
+    if learned.importance is not None and goal.walkers is None:
+        goal = replace(goal, outlasts_heavy_tail=True)
+    run.bar.restart("Families", 0)
+    result = sample(run, problem, _key(run, attempt + (plain is not None)), goal)
+    learned.doubt_a_missed_route(run, request)
+    if result.converged and path_cost and result.samples[:, 0].any():
+        stderr = summarise(result.samples[:, :1]).stderr[0] * math.exp(result.log_unit)
+        steps = path_cost * result.count
+        check_slow_reactions(run, event.unsteered, goal, steps, stderr / path_cost, timed=False)
+    earlier = learned.trial or (None if result.count else plain)
+    if earlier and not result.converged and result.count < earlier.count:
+        # The budget is spent, and there is more to be had from the families before these.
+        result, request = replace(earlier), replace(request, paths=0)
+        result.judge(request.goal, first_column)
+        result.converged = False
+    return report(run, result, request, path_cost)
+
+
+def _key(run: Run, earlier_estimates: int) -> Array:
+    if not earlier_estimates:
+        return run.key()
+    return (
+        run.key(Purpose.STEERED)
+        if earlier_estimates == 1
+        else run.key(Purpose.STEERED, earlier_estimates)
+    )
 
 
 def _brute_force_is_cheaper(event: Event, goal: Goal, so_far: Sampled) -> bool:
     """Than learning to steer, as far as these unsteered paths can tell."""
-    count, hits = len(so_far.samples), int(np.count_nonzero(so_far.samples[:, 0])) or 1
+    count = so_far.count
     if not count:
         return True  # the budget did not allow even these
+    hits = max(int(np.count_nonzero(so_far.samples[:, 0])), 1)
     needed = count * goal.shortfall(count, math.sqrt(1 / hits - 1 / count), hits)
-    trifling = event.native and needed * so_far.walker_steps / count < TRIFLING_STEPS
-    return trifling or needed < LEARNING_PATHS + STEERED_PATHS / goal.rtol**2
+    is_trifling = event.native and needed * so_far.walker_steps / count < TRIFLING_STEPS
+    return is_trifling or needed < LEARNING_PATHS + STEERED_PATHS / goal.rtol**2
 
 
-def _path_cost(run: Run, event: Event, unsteered: Sampled | None) -> float:
+def _path_cost(run: Run, event: Event, plain: Sampled | None) -> float:
     """The steps in a path that is not steered."""
-    if unsteered is not None:
-        return unsteered.walker_steps / len(unsteered.samples)
-    fixed = event.sets.keys() == {"ends_in"} and not event.model.dynamics._keeps_time
-    if event.steps is not None and fixed:
-        return event.steps
+    if plain is not None:
+        return plain.walker_steps / plain.count
+    all_reach_the_horizon = event.sets.keys() == {"ends_in"} and event.stepping.in_step
+    if event.ticks is not None and all_reach_the_horizon:
+        return event.ticks
     before = run.walker_steps
+    key, allowance = run.key(Purpose.BRUTE_FORCE), run.steps_left() / 20
     with contextlib.suppress(OutOfBudgetError):
-        run_families(run, event, run.key(BRUTE_FORCE), 0, UNSTEERED_WALKERS, run.steps_left() / 20)
+        run_families(run, event, key, range(UNSTEERED_WALKERS), allowance)
     return (run.walker_steps - before) / UNSTEERED_WALKERS

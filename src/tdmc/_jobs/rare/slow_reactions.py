@@ -4,93 +4,126 @@ Splitting cannot make one unlikely draw more likely. But `Jumps` knows its rates
 walkers can be made to fire each slow reaction, and show whether the event then follows.
 """
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
-from tdmc._compiler import Array, Value, where
+from tdmc._advice import any_of
+from tdmc._compiler import Value, where
 from tdmc._dynamics.jumps import Jumps
-from tdmc._engine.families import Stack
-from tdmc._engine.problem import Readout, Walker
+from tdmc._engine.kernels import Readout, Walker
+from tdmc._engine.loop import apply_once
+from tdmc._engine.moves import Walk
+from tdmc._engine.population import Population
+from tdmc._errors import MissedRouteWarning
 from tdmc._jobs.rare.events import Event
-from tdmc._run import Run
+from tdmc._model import State
+from tdmc._run import Goal, Purpose, Run
+from tdmc._types import Array
 
-SCOUTS, LONGEST = 128, 4096  # walkers, and their steps
+SCOUTS = 128  # walkers: enough to see an event that follows one firing in thirty
+SHORTEST, LONGEST = 16, 4096  # their steps. Between these they take a hundredth of the run's
 SEEN = 30  # firings in a run, after which its own error bar covers the route
-SLOW = 8  # the purpose of a random key
+FEWEST_HITS = 4  # among the scouts. Fewer may have come by the usual route
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Forced(Event):
     """The event, with steps that fire one `reaction` wherever it can fire."""
 
-    def __init__(self, event: Event, reaction: int) -> None:
-        super().__init__(event.model, event.steps, event.branching, {})
-        self.sets, self.reaction = event.sets, reaction
+    reaction: int
 
     def walker(self) -> Walker:
         walker = super().walker()
-        walker.recording.tilt = lambda _, rates, __: self._forcing(rates)
+        walker.recording.tilt = self._forcing
         return walker
 
-    def _forcing(self, rates: list[Value]) -> list[Value]:
+    def _forcing(self, state: State, rates: list[Value], changes: Array) -> list[Value]:
         k = self.reaction
         return [*rates[:k], where(rates[k] > 0, 1e9 * sum(rates), 0.0), *rates[k + 1 :]]
 
 
+class _Scouts:
+    """Plain walkers, which leave the population as they end."""
+
+    def __init__(self, run: Run, event: Event) -> None:
+        self.run = run
+        self.event = event
+        key = run.key(Purpose.SLOW_REACTIONS)
+        self.population = Population(
+            event, event.new_walkers(SCOUTS, key), key[3:7], SCOUTS, SCOUTS
+        )
+        self.walk(0)
+
+    def walk(self, steps: int, problem: Event | None = None) -> float:
+        """Gives how many of them met the event."""
+        population, before = self.population, self.population.walker_steps
+        apply_once(population, Walk((problem or self.event).step_kernel, steps))
+        self.run.walker_steps += population.walker_steps - before
+        copies = population["copies"]
+        hits = self.event.scores(population.offspring(np.flatnonzero(copies < 0)))[:, 0].sum()
+        population.resample(np.flatnonzero(copies == 1))
+        population["copies"] = 1.0
+        return float(hits)
+
+
+class _Habits(NamedTuple):
+    """Of plain walkers."""
+
+    shares: Array  # of their jumps, for each reaction
+    wait: float  # between jumps, on average
+    steps: int  # in a path, as far as they were followed
+
+
 def check_slow_reactions(
-    run: Run, event: Event, span: float, tolerated: float, *, timed: bool
+    run: Run, event: Event, goal: Goal, span: float, tolerated: float, *, timed: bool
 ) -> None:
     """`span` is the length of the run's paths, without their copies, and `tolerated` the chance of
     the event in each unit of it that the error bar covers. The unit is a step, unless `timed`."""
     jumps = event.model.dynamics
     if not isinstance(jumps, Jumps):
         return
-    length = int(np.clip(run.walker_steps / (100 * SCOUTS), 16, LONGEST))
-    shares, wait, lasted = _shares(run, event, jumps, length)
-    rates = shares / wait if timed and wait else shares
+    habits = _habits(run, event, jumps)
+    rates = habits.shares / habits.wait if timed and habits.wait else habits.shares
     for k in np.flatnonzero((rates * span < SEEN) & (rates > tolerated)).tolist():
-        if rates[k] * _chance_after(run, event, k, lasted) > tolerated:
+        if rates[k] * _chance_after(run, event, k, habits.steps) > tolerated:
+            firings = rates[k] * span
+            more = goal.more(goal.walkers or 0, SEEN / firings, goal.rtol)
             run.doubt(
                 f"Reaction {k} (which adds {jumps.changes[k].tolist()}) often leads to the event, "
-                f"but is so slow that it was due to fire only {rates[k] * span:.2g} times. "
-                "Steering cannot hasten one reaction, so the event may be far more likely than "
-                "found. Use a smaller rtol, or simulate without steering."
+                f"but is so slow that it was due to fire only {firings:.2g} times. Steering cannot "
+                "hasten one reaction, so the event may be far more likely than found. "
+                + any_of(more, "simulate without steering"),
+                MissedRouteWarning,
             )
 
 
-def _scouts(run: Run, event: Event) -> Stack:
-    stack = Stack(event, run.key(SLOW), 0, SCOUTS, SCOUTS, window=SCOUTS)
-    stack.settle()
-    return stack
-
-
-def _walk(run: Run, stack: Stack, steps: int) -> None:
-    before = stack.walker_steps
-    stack.walk(steps)
-    stack.settle()
-    run.walker_steps += stack.walker_steps - before
-
-
-def _shares(run: Run, event: Event, jumps: Jumps, length: int) -> tuple[Array, float, int]:
-    """Each reaction's share of the jumps of plain walkers, their mean wait, and a path's steps."""
-    rates = Readout(event, lambda walker: jumps._checked_rates(walker.recording, walker.state))
-    stack, sums, done = _scouts(run, event), np.zeros(len(jumps.changes) + 1), 0
-    while stack.count and done < length:
-        found, stride = rates(stack.block, stack.count), max(done // 4, 1)
-        found = np.column_stack([found, np.ones(len(found))])[found.any(axis=1)]
-        sums += stride * (found / found[:, :-1].sum(axis=1, keepdims=True)).sum(axis=0)
-        _walk(run, stack, stride)
+def _habits(run: Run, event: Event, jumps: Jumps) -> _Habits:
+    walker = event.walker()
+    rates_of = Readout(walker, jumps._checked_rates(walker.recording, event.stepping.state(walker)))
+    length = np.clip(run.walker_steps / (100 * SCOUTS), SHORTEST, LONGEST)
+    scouts = _Scouts(run, event)
+    firings, waits, done = np.zeros(len(jumps.changes)), 0.0, 0
+    while scouts.population.count and done < length:
+        rates = rates_of(scouts.population)
+        rates = rates[rates.any(axis=1)]
+        totals = rates.sum(axis=1)
+        stride = max(done // 4, 1)  # each look stands for so many jumps
+        firings += stride * (rates / totals[:, None]).sum(axis=0)
+        waits += stride * (1 / totals).sum()
+        scouts.walk(stride)
         done += stride
-    sums /= max(sums[:-1].sum(), 1)
-    return sums[:-1], float(sums[-1]), max(stack.walker_steps // SCOUTS, 1)
+    count = max(firings.sum(), 1)
+    return _Habits(firings / count, waits / count, max(scouts.population.walker_steps // SCOUTS, 1))
 
 
-def _chance_after(run: Run, event: Event, reaction: int, lasted: int) -> float:
+def _chance_after(run: Run, event: Event, reaction: int, usual_steps: int) -> float:
     """Of the event soon after the reaction has fired, part of the way along a path."""
-    stack = _scouts(run, event)
-    _walk(run, stack, lasted // 4)
-    stack.take_finished()
-    going, stack.problem = stack.count, Forced(event, reaction)
-    _walk(run, stack, 1)
-    stack.problem = event
-    _walk(run, stack, max(4 * lasted, 64))
-    hits = event.scores(stack.finished, stack.take_finished())[:, 0].sum()
-    return float(hits / going) if hits > 3 else 0.0
+    said = {"model": event.model, "ticks": event.ticks, "branching": event.branching}
+    forced = Forced(**said, sets=event.sets, reaction=reaction)  # type: ignore[arg-type]
+    scouts = _Scouts(run, event)
+    scouts.walk(usual_steps // 4)
+    going = scouts.population.count
+    hits = scouts.walk(1, forced) + scouts.walk(max(4 * usual_steps, 4 * SHORTEST))
+    return hits / going if hits >= FEWEST_HITS else 0.0

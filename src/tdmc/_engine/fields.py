@@ -1,0 +1,73 @@
+"""Name what a walker carries, and give each part its place.
+
+A walker is a line of floats, and each place in it is a slot. A field is a named run of slots.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from tdmc._types import Shape
+
+
+class Field(NamedTuple):
+    first: int
+    shape: Shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def slots(self) -> slice:
+        return slice(self.first, self.first + self.size)
+
+
+class Fields(Mapping[str, Field]):
+    """Fields side by side, in the order given. It also lays out numbers that all walkers share."""
+
+    def __init__(self, shapes: Mapping[str, Shape]) -> None:
+        self._fields: dict[str, Field] = {}
+        self.size = 0
+        for name, shape in shapes.items():
+            self._fields[name] = Field(self.size, tuple(shape))
+            self.size += math.prod(shape)
+
+    def plus(self, shapes: Mapping[str, Shape]) -> "Fields":
+        return Fields({name: field.shape for name, field in self.items()} | dict(shapes))
+
+    def __getitem__(self, name: str) -> Field:
+        return self._fields[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+
+# What every walker carries. Copying relies on this order.
+COMMON = Fields(
+    {
+        # These last for one step.
+        "copies": (),  # the number to leave. If it is negative, that many have finished
+        "lowest_ticket": (),  # of the copies after the first
+        "weight": (),  # in a controlled population, relative to the heaviest walker's
+        # Every copy has these for itself.
+        "stream": (4,),  # the state of its random generator
+        "ticket": (),
+        # Copies inherit these, and all the fields that follow.
+        "ancestor": (),  # the place of its ancestor, when the walkers were last marked
+        "step": (),  # how many it has taken
+        "log_weight": (),  # gained since it last branched
+        "log_importance": (),  # of its present state
+    }
+)
+# Their first slots, for compiled loops.
+COPIES = COMMON["copies"].first
+LOWEST_TICKET = COMMON["lowest_ticket"].first
+WEIGHT = COMMON["weight"].first
+STREAM = COMMON["stream"].first
+TICKET = COMMON["ticket"].first
+ANCESTOR = COMMON["ancestor"].first
+LOG_WEIGHT = COMMON["log_weight"].first
