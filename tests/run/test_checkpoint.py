@@ -18,9 +18,8 @@ from jobs import JOBS, bits
 
 import tdmc
 from tdmc._cli.main import main
-from tdmc._engine import families
-from tdmc._engine.pace import Pace
-from tdmc._run import run
+from tdmc._engine import families, pace
+from tdmc._run import dispatch
 from tdmc._run.progress import Progress
 from tdmc._storage import netcdf
 
@@ -41,9 +40,10 @@ def interrupted(job, path, monkeypatch, after, **options):
 
     with monkeypatch.context() as patch:
         patch.setattr(Progress, "advance", advance_or_stop)
-        patch.setattr(Pace, "lap", lambda *args, **options: None)
-        patch.setattr(run, "TASK_SECONDS", 1e-9)
-        patch.setattr(run, "TASKS_PER_SECOND", 1e9)
+        patch.setattr(pace, "FIRST_OPERATIONS", 1)
+        patch.setattr(pace.Pace, "lap", lambda *args, **options: None)
+        patch.setattr(dispatch, "PIECE_SECONDS", 1e-9)
+        patch.setattr(dispatch, "PIECES_PER_SECOND", 1e9)
         try:
             job(checkpoint=path, workers=1, **options)
         except KeyboardInterrupt:
@@ -89,9 +89,9 @@ def test_a_signal_saves_first(number, path):
 
 
 def count_families(monkeypatch):
-    counted, original = [], families.run
+    counted, original = [], families.follow
     monkeypatch.setattr(
-        families, "run", lambda *args: (counted.append(args[3]), original(*args))[1]
+        families, "follow", lambda *args: (counted.append(len(args[2])), original(*args))[1]
     )
     return counted
 

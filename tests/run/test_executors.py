@@ -13,11 +13,14 @@ from pathlib import Path
 
 import cloudpickle
 import jobs
+import numpy as np
 import pytest
 from jobs import JOBS, bits, dask_cluster
 
 import tdmc
+from tdmc._run import sharing
 from tdmc._run.progress import Progress
+from tdmc._run.workers import Workers
 
 cloudpickle.register_pickle_by_value(jobs)  # as if it were a notebook
 # Dask leaves sockets and processes to the garbage collector.
@@ -48,6 +51,53 @@ def executor(request):
 def test_every_job_gives_the_same_bits(executor, tmp_path):
     for name, job in JOBS.items():
         assert bits(job(executor=executor, checkpoint=tmp_path / name)) == alone(name), name
+
+
+def outside_ground_state(**options):
+    potential = tdmc.batched(lambda x: x * x / 2)
+    return tdmc.ground_state(potential, 0, dt=0.1, duration=100, walkers=400, rng=0, **options)
+
+
+def outside_probability(**options):
+    motion = tdmc.SDE(tdmc.batched(np.negative), 1, dt=0.1)
+    event = {"hits": lambda x: x > 3, "horizon": 1, "coordinate": lambda x: x}
+    return tdmc.probability(motion, 0, **event, rtol=0.2, rng=0, **options)
+
+
+@cache
+def unshared(job):
+    return bits(job(workers=1))
+
+
+def moves_shared_out(monkeypatch):
+    """Send every move of a pilot to the workers, however quick it is. Gives each one's parts."""
+    parts, send = [], Workers.map
+
+    def counted(workers, problem, work, items, control):
+        if work is sharing._move:
+            parts.append(len(items))
+        return send(workers, problem, work, items, control)
+
+    monkeypatch.setattr(sharing, "WORTH_SENDING", 0)
+    monkeypatch.setattr(Workers, "map", counted)
+    return parts
+
+
+@pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
+@pytest.mark.parametrize("job", [jobs.probability, jobs.passage_time])
+def test_a_pilot_that_threads_share_gives_the_same_bits(job, monkeypatch):
+    parts = moves_shared_out(monkeypatch)
+    assert bits(job(workers=3)) == unshared(job)
+    assert max(parts) == 3 * sharing.PARTS_PER_WORKER
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
+@pytest.mark.parametrize("job", [jobs.probability, outside_probability, outside_ground_state])
+def test_a_pilot_that_an_executor_shares_gives_the_same_bits(job, executor, monkeypatch):
+    parts = moves_shared_out(monkeypatch)
+    assert bits(job(executor=executor)) == unshared(job)
+    assert max(parts) == 2 * sharing.PARTS_PER_WORKER
 
 
 def test_an_online_filter_gives_the_same_bits(executor):

@@ -1,38 +1,20 @@
 """Each call with a checkpoint adds to the work, and returns all of it."""
 
 import itertools
-import types
 
 import exact
+import jobs
 import pytest
 from harness import assert_estimates
 
 import tdmc
-from tdmc._engine import families
-from tdmc._engine.pace import Pace
-from tdmc._run import batches, budget, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::tdmc.AccuracyWarning")
 
 
 @pytest.fixture(autouse=True)
 def _a_clock_that_counts_steps(monkeypatch):
-    """A million walker-steps take a second, so nothing here depends on the machine."""
-    clock, follow, spend = types.SimpleNamespace(now=0.0), families.run, run.Run.spend
-    clock.monotonic = lambda: clock.now
-
-    def counted(report):
-        def tick(*args):
-            clock.now += args[-1] / 1e6
-            report(*args)
-
-        return tick
-
-    monkeypatch.setattr(families, "run", lambda *args: follow(*args[:-1], counted(args[-1])))
-    monkeypatch.setattr(run.Run, "spend", counted(spend))
-    monkeypatch.setattr(Pace, "lap", lambda *args, **options: None)
-    for module in batches, budget:
-        monkeypatch.setattr(module, "time", clock)
+    jobs.count_time_in_steps(monkeypatch)
 
 
 def crossing(job, path, **options):

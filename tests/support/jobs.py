@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 import warnings
 from pathlib import Path
 
@@ -130,6 +131,25 @@ def bits(result):
     return hashlib.sha256(b"".join(v.values.tobytes() for _, v in variables)).hexdigest()
 
 
+def count_time_in_steps(monkeypatch):
+    """Make a million walker-steps take a second, so that nothing depends on the machine."""
+    from tdmc._engine.pace import Pace
+    from tdmc._run import budget, pieces
+
+    clock = types.SimpleNamespace(now=0.0)
+    clock.monotonic = lambda: clock.now
+    report = pieces._Limited.report
+
+    def tick(control, progress, walker_steps):
+        clock.now += walker_steps / 1e6
+        report(control, progress, walker_steps)
+
+    monkeypatch.setattr(pieces._Limited, "report", tick)
+    monkeypatch.setattr(Pace, "lap", lambda *args, **options: None)
+    for module in pieces, budget:
+        monkeypatch.setattr(module, "time", clock)
+
+
 def dask_cluster():
     import distributed
 
@@ -186,11 +206,12 @@ def killed_and_resumed(name, path, scale, delays):
 
 
 if __name__ == "__main__":
-    from tdmc._run import checkpoint, run
+    from tdmc._run import checkpoint, dispatch
 
     # Save all the time, and slowly, so that kills land in every state.
     checkpoint.FIRST_SECONDS = checkpoint.LATER_SECONDS = 0.03
-    checkpoint.REST, run.TASK_SECONDS = 1, 0.02
+    checkpoint.REST = 1
+    dispatch.PIECE_SECONDS = 0.02
     os.fsync = lambda file: time.sleep(0.02)
     warnings.simplefilter("ignore", tdmc.AccuracyWarning)
     JOBS[sys.argv[1]](0.5)
