@@ -65,11 +65,26 @@ def test_ctrl_c_saves_and_the_same_call_resumes(name, path, monkeypatch, capsys)
     assert bits(JOBS[name](checkpoint=path)) == expected == bits(tdmc.load(path))
 
 
-@pytest.mark.parametrize(
-    ("name", "scale"), [("families", 100), ("ground_state", 8), ("assimilate", 80)]
-)
+# At these scales each job takes about a second, and so outlasts the first kill.
+LONG_ENOUGH = {
+    "families": 100,
+    "controlled": 80,
+    "probability": 40,
+    "passage_time": 16,
+    "assimilate": 80,
+    "ground_state": 8,
+    "simulate": 16,
+    "fit": 10,
+    "posterior": 3,
+    "variational": 30,
+    "growth_rate": 250,
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
 @pytest.mark.slow
-def test_kill_9(name, scale, path):
+def test_kill_9(name, path):
+    scale = LONG_ENOUGH[name]
     found, kills, torn = jobs.killed_and_resumed(name, path, scale, [0.25, 0.1])
     assert found == bits(JOBS[name](scale))
     assert kills

@@ -4,6 +4,7 @@ import shutil
 from collections import defaultdict
 
 import jobs
+import numpy as np
 import pytest
 from harness import STORED
 from jobs import JOBS, bits
@@ -52,7 +53,7 @@ def test_every_stored_unit_is_used_and_none_is_done_again(folder, name, tmp_path
     done, given = watch_units(monkeypatch)
     found = JOBS[name](checkpoint=path, **jobs.SMALL[name])
     assert stored
-    assert done
+    assert done or name == "simulate"  # which was stopped after its last unit
     for task, units in stored.items():
         assert units, task
         assert units <= given[task], task
@@ -64,6 +65,19 @@ def test_every_stored_unit_is_used_and_none_is_done_again(folder, name, tmp_path
     again = JOBS[name](checkpoint=path, **jobs.SMALL[name])
     assert not done.keys() & stored.keys()
     assert bits(again) == bits(found) == bits(tdmc.load(path))
+
+
+@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+def test_a_filters_stored_rows_keep_their_meaning(folder, tmp_path):
+    """Those formats knew the figures of a row only by their places."""
+    path = shutil.copy(STORED / folder / "assimilate-checkpoint.nc", tmp_path)
+    options = jobs.SMALL["assimilate"]
+    rows = len(stored_units(path)["track"]) - options["lag"]
+    found = jobs.assimilate(checkpoint=path, **options).to_xarray()
+    expected = tdmc.load(STORED / folder / "assimilate.nc").to_xarray()
+    moments = "mean", "std", "smoothed_mean", "smoothed_std", "quantiles.0.5"
+    for name in (*moments, "effective_size", "log_likelihoods"):
+        np.testing.assert_allclose(found[name][:rows], expected[name][:rows], err_msg=name)
 
 
 @pytest.mark.parametrize(("folder", "name"), jobs.STORED_JOBS)
