@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ NOT_FINITE = "gave nan or an infinite value"
 
 @dataclass(frozen=True)
 class Check:
+    """A condition on each walker. If it fails, the message is: who, problem, where, and cure."""
+
     holds: Value
     who: object
     problem: str
@@ -31,13 +34,18 @@ class Check:
 
 
 def all_finite(values: Any) -> Value:
+    """One test serves for all, since a sum with nan or an infinite term is not finite."""
     return abs(np.sum(as_array(values))) < math.inf
+
+
+def _size(value: Value) -> int:
+    return int(getattr(value, "size", 1))
 
 
 def at_rows(first: int, values: Iterable[Value]) -> dict[int, Value]:
     """Some pieces, by the row at which each begins."""
     values = list(values)
-    rows = itertools.accumulate((getattr(value, "size", 1) for value in values), initial=first)
+    rows = itertools.accumulate(map(_size, values), initial=first)
     return dict(zip(rows, values, strict=False))
 
 
@@ -47,9 +55,11 @@ class CheckedKernel(Kernel):
     def __init__(
         self, model: Model, checks: list[Check], rows: int, outputs: Mapping[int, Value]
     ) -> None:
-        self.checks, self.model = checks, model
+        self.checks = checks
+        self.model = model
         enforced = [check.holds for check in checks if check.enforced]
-        super().__init__(rows, outputs, flat.fold(both, [True, *enforced]), model.walkers)
+        valid = flat.fold(both, [True, *enforced])
+        super().__init__(rows, outputs, valid, model.walkers)
         self.use(model)
 
     def use(self, model: Model) -> None:
@@ -72,34 +82,35 @@ class CheckedKernel(Kernel):
     def explain(self, block: Array, walker: int, *shared: Array) -> BaseException:
         """Replay one walker's step with every check in view, and report the first that fails."""
         interrupts.raise_any()
-        rows = block.shape[1]
-
-        def replay(values: Sequence[Value]) -> Array:
-            size = sum(getattr(value, "size", 1) for value in values)
-            alone = new_block(1, rows + size)
-            alone[0, :rows, 0] = block[walker // TILE, :, walker % TILE]
-            if (
-                CheckedKernel(self.model, [], rows + size, at_rows(rows, values))(
-                    alone, 0, 1, *shared
-                )
-                >= 0
-            ):
-                interrupts.raise_any()
-                raise MemoryError("There is no room for the arrays of the model's functions.")
-            return np.asarray(read(alone, slice(rows, None), 1)[0])
-
+        replay = partial(self._replay, block[walker // TILE, :, walker % TILE], shared)
         verdicts = replay([check.holds for check in self.checks])
         if verdicts.all():
             return ModelError("A batched function gave nan or an infinite value, but not twice.")
-        check, time, state = self.checks[int(np.argmin(verdicts))], 0.0, None
+        check = self.checks[int(np.argmin(verdicts))]
+        time = 0.0
+        state = None
         if check.state.x is not None:
             found = replay([check.state.t, *pieces(check.state.x)])
-            time, state = found[0], found[1:].reshape(self.model.shape)
+            time = found[0]
+            state = found[1:].reshape(self.model.shape)
         if check.problem.startswith("raised") and check.rerun is not None:
             function, table = check.rerun
-            function(replay([part if flat.is_node(part) else part[0] for part in table])[None])
+            arguments = replay([part if flat.is_node(part) else part[0] for part in table])
+            function(arguments[None])  # which raises the user's own exception, with its traceback
         if check.error is None or isinstance(check.error, IndexError | ArithmeticError):
             return fault(check.who, check.problem, time, state, check.cure)
         error = copy.copy(check.error)
         error.add_note(f"{check.who} {check.problem} {place(time, state)}.")
         return error
+
+    def _replay(self, walker: Array, shared: Sequence[Array], values: Sequence[Value]) -> Array:
+        """What some of the kernel's values come to, for a walker that carries these numbers."""
+        rows = len(walker)
+        all_rows = rows + sum(map(_size, values))
+        alone = new_block(1, all_rows)
+        alone[0, :rows, 0] = walker
+        unchecked = CheckedKernel(self.model, [], all_rows, at_rows(rows, values))
+        if unchecked(alone, 0, 1, *shared) >= 0:
+            interrupts.raise_any()
+            raise MemoryError("There is no room for the arrays of the model's functions.")
+        return np.asarray(read(alone, slice(rows, None), 1)[0])

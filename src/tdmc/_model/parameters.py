@@ -8,9 +8,10 @@ import numpy as np
 
 from tdmc._compiler import Array, Graph, elementwise, integer, leaves, parameter
 from tdmc._errors import InputError
-from tdmc._model.arguments import refuse_units
+from tdmc._model.arguments import real_array
 
 Params = Mapping[str, Any] | None
+LARGEST_INTEGER = 2**53  # kernels read every parameter as a float, which is exact up to this
 
 
 class UnknownParameterError(InputError, KeyError):
@@ -27,7 +28,8 @@ class Values(dict[str, Any]):
         )
 
     def hint(self, name: object) -> str:
-        if near := difflib.get_close_matches(str(name), self, 1):
+        near = difflib.get_close_matches(str(name), self, 1)
+        if near:
             return f"Did you mean {near[0]!r}?"
         return f"It has {', '.join(map(repr, self)) or 'none'}."
 
@@ -36,13 +38,15 @@ class Parameters:
     """`line` holds all their numbers, one after another."""
 
     def __init__(self, given: Any) -> None:
-        if not hasattr(given, "keys") or not all(isinstance(name, str) for name in given.keys()):  # noqa: SIM118
+        names = list(given.keys()) if hasattr(given, "keys") else None  # a pandas Series will do
+        if names is None or not all(isinstance(name, str) for name in names):
             raise InputError(
                 f"params must map names to numbers, as in {{'beta': 2.0}}, not be {given!r}."
             )
-        self._hold({name: _array(name, given[name]) for name in given.keys()})  # noqa: SIM118
+        self._hold({name: _array(name, given[name]) for name in names})
 
     def _hold(self, arrays: dict[str, Array]) -> None:
+        """`line` goes by the sorted names, and `values` keeps the order that the user gave."""
         self.arrays = {name: arrays[name] for name in sorted(arrays)}
         self.line = np.concatenate([(), *(array.ravel() for array in self.arrays.values())])
         self.values = Values({name: array[()] for name, array in arrays.items()})
@@ -60,7 +64,8 @@ class Parameters:
         arrays = Parameters(given).arrays
         self.refuse_unknown(arrays, "params")
         for name, array in arrays.items():
-            if array.shape != (known := self.arrays[name]).shape:
+            known = self.arrays[name]
+            if array.shape != known.shape:
                 raise InputError(f"params[{name!r}] has shape {known.shape}, not {array.shape}.")
             if known.dtype.kind == "f" and array.dtype.kind != "f":
                 arrays[name] = _array(name, array.astype(float))
@@ -73,7 +78,8 @@ class Parameters:
         return twin
 
     def with_floats(self, names: Iterable[str]) -> "Parameters":
-        return self.with_arrays({n: _array(n, self.arrays[n].astype(float)) for n in names})
+        floats = {name: _array(name, self.arrays[name].astype(float)) for name in names}
+        return self.with_arrays(floats)
 
     @property
     def form(self) -> list[tuple[str, tuple[int, ...], str]]:
@@ -83,6 +89,7 @@ class Parameters:
         ]
 
     def _places(self) -> Iterator[tuple[str, int, Array]]:
+        """Each name, where its numbers begin in the line, and its array."""
         first = 0
         for name, array in self.arrays.items():
             yield name, first, array
@@ -97,22 +104,25 @@ class Parameters:
         return Values({name: found[name] for name in self.values})
 
     def unpacked(self, line: Array) -> Values:
-        return self._in_order(
-            {
-                name: line[k : k + a.size].reshape(a.shape).astype(a.dtype)[()]
-                for name, k, a in self._places()
-            }
-        )
+        """The values that another line holds."""
+        found = {}
+        for name, first, array in self._places():
+            numbers = line[first : first + array.size]
+            found[name] = numbers.reshape(array.shape).astype(array.dtype)[()]
+        return self._in_order(found)
 
     def nodes(self, graph: Graph) -> Values:
+        """The values as a function is given them while it is traced."""
         found = {}
         for name, first, array in self._places():
             values = leaves(graph, parameter, first, array.shape)
-            found[name] = {"b": lambda v: v != 0, "i": lambda v: elementwise(integer, v)}.get(
-                array.dtype.kind, lambda v: v
-            )(values)
+            if array.dtype.kind == "b":
+                values = values != 0
+            elif array.dtype.kind == "i":
+                values = elementwise(integer, values)
             if array.ndim:
-                found[name].writeable = False
+                values.writeable = False
+            found[name] = values
         return self._in_order(found)
 
     def settings(self) -> dict[str, Any]:
@@ -125,16 +135,13 @@ def plain(value: Any) -> Any:
 
 
 def _array(name: str, value: Any) -> Array:
-    refuse_units(f"params[{name!r}]", value)
-    try:
-        array = np.array(value)
-    except ValueError:
-        array = np.array(None)
-    if array.dtype.kind not in "biuf" or not array.size or np.isnan(array).any():
+    """A read-only copy, of bools, 64-bit integers or floats."""
+    array = real_array(f"params[{name!r}]", value)
+    if array is None or np.isnan(array).any():
         raise InputError(
             f"params[{name!r}] must be a number or an array of them, and not nan, but is {value!r}."
         )
-    if array.dtype.kind in "iu" and np.abs(array.astype(float)).max() > 2**53:
+    if array.dtype.kind in "iu" and np.abs(array.astype(float)).max() > LARGEST_INTEGER:
         raise InputError(f"params[{name!r}] is an integer above 2**53. Give it as a float.")
     array = array.astype({"b": bool, "f": float}.get(array.dtype.kind, np.int64))
     array.flags.writeable = False

@@ -159,7 +159,7 @@ class Probe:
         inputs = map(np.ravel, self.example(shift).values())
         params = [self.parameters.line] if "params" in self.function.needs else []
         table = np.hstack([1.0, *inputs, *params, self._words(seed).view(float)])[None]
-        expected = attempt(lambda: jitted.slow(table.copy())[0])
+        expected = attempt(lambda: jitted.frozen(table.copy())[0])
         *found, raised = jitted(table)
         if isinstance(expected, Exception):
             return True

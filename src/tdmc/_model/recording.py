@@ -28,11 +28,16 @@ from tdmc._model.slow_path import Shape
 
 
 class Recording:
+    """Calls of the user's functions add nodes to `graph`, and `kernel` compiles the outcome.
+
+    A call or a check that is not `wanted`, for some walker, cannot fail for that walker.
+    """
+
     def __init__(self, model: Model, stream_rows: Sequence[int]) -> None:
-        self.model, self.graph = model, Graph()
-        self.stream = Stream(
-            self.graph, [row_input(self.graph, row, "word") for row in stream_rows]
-        )
+        self.model = model
+        self.graph = Graph()
+        words = [row_input(self.graph, row, "word") for row in stream_rows]
+        self.stream = Stream(self.graph, words)
         self.checks: list[Check] = []
         self.inputs: Any = None  # the known inputs of a filter, as nodes
         self.kick: Callable[..., Any] = self._kick  # a guided filter has its own
@@ -50,6 +55,7 @@ class Recording:
         return self.stream.generator()
 
     def check(self, holds: Value, who: object, problem: str, state: State, cure: str) -> None:
+        """Stop the run if this fails for a walker. `who`, `problem` and `cure` make the message."""
         self.checks.append(Check(flag(holds), who, problem, state, cure, enforced=True))
 
     def suspect(self, holds: Value, who: object, problem: str, state: State, cure: str) -> None:
@@ -60,17 +66,26 @@ class Recording:
         self, function: ModelFunction, state: State, wanted: Value, more: Mapping[str, Any]
     ) -> Call:
         self.graph.requirements.clear()
-        self.graph.alive = reduce(both, (c.holds for c in self.checks if c.enforced), flag(wanted))
+        passed_so_far = (check.holds for check in self.checks if check.enforced)
+        self.graph.alive = reduce(both, passed_so_far, flag(wanted))
         inputs = {"x": state.x, **more, "v": state.v, "t": state.t, "inputs": self.inputs}
         return Call(self.model, self.stream, function, inputs)
 
     def _require(self, call: Call, state: State, wanted: Value) -> None:
+        """Check whatever would have made the call raise in Python."""
         cure = "Keep its arguments in their valid range"
         for holds, problem, error in self.graph.requirements:
-            holds = apply("logical_or", holds, apply("logical_not", wanted))
-            self.checks.append(
-                Check(holds, call.function, problem, state, cure, True, error, call.rerun)
+            check = Check(
+                _if_wanted(holds, wanted),
+                call.function,
+                problem,
+                state,
+                cure,
+                enforced=True,
+                error=error,
+                rerun=call.rerun,
             )
+            self.checks.append(check)
 
     def call(
         self,
@@ -115,7 +130,7 @@ class Recording:
     ) -> Value:
         """A log-weight, which may be -inf but not +inf or nan."""
         result = real(self.call(function, state, (), wanted, **more))
-        holds = apply("logical_or", result < math.inf, apply("logical_not", wanted))
+        holds = _if_wanted(result < math.inf, wanted)
         cure = "Look for a log or root of a negative number, or 0 / 0. Return -inf to kill a walker"
         self.check(holds, function, "returned nan or +inf", state, cure)
         return result
@@ -128,3 +143,7 @@ class Recording:
 
     def kernel(self, rows: int, outputs: Mapping[int, Value]) -> CheckedKernel:
         return CheckedKernel(self.model, self.checks, rows, outputs)
+
+
+def _if_wanted(holds: Value, wanted: Value) -> Value:
+    return apply("logical_or", holds, apply("logical_not", wanted))

@@ -17,6 +17,8 @@ from tdmc._model.function import ModelFunction, fault, place
 Shape = tuple[int, ...]
 Shapes = Mapping[str, Shape]
 Inputs = dict[str, Any]
+# Of a coordinate's size: the least length to scale a difference to, lest it be lost in rounding.
+LEAST_SCALE = 1e-3
 
 
 def fits(found: Shape, wanted: Shape) -> bool:
@@ -38,16 +40,23 @@ def _raised_by_a_draw(error: Exception) -> bool:
     return str(frame.f_globals.get("__name__")).startswith("numpy.random")
 
 
+def _is_outside_a_domain(error: Exception) -> bool:
+    """The `math` module says so in other words since Python 3.14."""
+    from_math = isinstance(error, ValueError) and str(error).startswith(("math ", "expected a "))
+    return from_math or isinstance(error, ArithmeticError)
+
+
 def evaluate(function: ModelFunction, inputs: Inputs) -> Array:
     """One call, with anything that goes wrong tied to its time and state."""
-    time, state = inputs["t"], inputs.get("x")
+    time = inputs["t"]
+    state = inputs.get("x")
     if function.batched:
-        time, state = time[0], None if state is None else state[0]
+        time = time[0]
+        state = None if state is None else state[0]
     try:
         result = function(inputs)
     except Exception as error:
-        domain = isinstance(error, ValueError) and str(error).startswith(("math ", "expected a "))
-        if isinstance(error, ArithmeticError) or domain:
+        if _is_outside_a_domain(error):
             cure = "Check its domain, and use a smaller dt if the state has blown up"
             raise fault(function, f"raised {error!r}", time, state, cure) from error
         if isinstance(error, ValueError) and _raised_by_a_draw(error):
@@ -57,6 +66,10 @@ def evaluate(function: ModelFunction, inputs: Inputs) -> Array:
         which = ", the first of a batch" if function.batched else ""
         error.add_note(f"Raised by {function} {place(time, state)}{which}.")
         raise
+    return _as_numbers(function, result, time, state)
+
+
+def _as_numbers(function: ModelFunction, result: Any, time: Any, state: Any) -> Array:
     refuse_units(function, result)
     try:
         result = np.asarray(result)
@@ -86,25 +99,31 @@ class SlowCall:
         parameters: Any,
     ) -> None:
         self.parameters = parameters
-        self.function, self.shapes, self.states, self.dtype = function, shapes, states, dtype
+        self.function = function
+        self.shapes = shapes
+        self.states = states  # the names of the inputs that are states
+        self.dtype = dtype  # of a state
         self._needs_dtype = dtype.kind == "b"
         self.result_shape = result
         self.rehearsing = False  # whether the draws are made up, to compare with a trace
 
     def __call__(self, table: Array) -> Array:
-        columns, column = {}, 1
+        columns = {}
+        column = 1
         wanted = table[:, 0] == 1
         for name, shape in self.shapes.items():
             part = table[:, column : column + math.prod(shape)]
             # A broken state is reported by the kernel, with its cause.
             if name in (*self.states, "v"):
                 wanted &= np.isfinite(part).all(axis=1)
-            columns[name], column = part.reshape(-1, *shape), column + part.shape[1]
+            columns[name] = part.reshape(-1, *shape)
+            column += part.shape[1]
         inputs = {name: part[wanted] for name, part in columns.items()}
         results = np.full((len(table), math.prod(self.result_shape)), np.nan)
         if wanted.any():
+            seeds = table[wanted, column:].copy().view(np.uint64)
             with np.errstate(all="ignore"):
-                found = self.values(inputs, table[wanted, column:].copy().view(np.uint64))
+                found = self.values(inputs, seeds)
             results[wanted] = found.reshape(len(found), -1)
         return results
 
@@ -116,16 +135,9 @@ class SlowCall:
 
         Integers would wrap round, and truncate what is stored among them, without a word.
         """
+        if "params" in inputs:
+            return self._call_with_params(inputs, seeds, shape)
         run = self._all_at_once if self.function.batched else self._one_by_one
-        if "params" in inputs:  # they are the same for all
-            function = self.function.given(
-                self.parameters.unpacked(inputs["params"][0]), velocities="v" in self.shapes
-            )
-            twin = copy.copy(self)
-            twin.function = function
-            found = twin.call({k: v for k, v in inputs.items() if k != "params"}, seeds, shape)
-            self._needs_dtype = twin._needs_dtype
-            return found
         if not self._needs_dtype:
             try:
                 return run({name: a.astype(float) for name, a in inputs.items()}, seeds, shape)
@@ -141,6 +153,15 @@ class SlowCall:
         with np.errstate(over="raise"):
             return run(inputs | states, seeds, shape)
 
+    def _call_with_params(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
+        params = self.parameters.unpacked(inputs["params"][0])  # they are the same for all
+        others = {name: values for name, values in inputs.items() if name != "params"}
+        twin = copy.copy(self)
+        twin.function = self.function.given(params, velocities="v" in self.shapes)
+        found = twin.call(others, seeds, shape)
+        self._needs_dtype = twin._needs_dtype
+        return found
+
     def _one_by_one(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
         rng = np.random.Generator(np.random.SFC64(0))
         results = []
@@ -150,7 +171,7 @@ class SlowCall:
                 one["rng"] = Rehearsal() if self.rehearsing else reseed(rng, seed)
             result = evaluate(self.function, one)
             shape = result.shape if shape is None else shape
-            if result.shape != shape and not fits(result.shape, shape):
+            if not fits(result.shape, shape):
                 raise wrong_shape(self.function, result.shape, shape, one)
             results.append(result.reshape(shape).copy())  # it may reuse its own buffer
         return np.array(results)
@@ -158,7 +179,8 @@ class SlowCall:
     def _all_at_once(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
         first = {name: values[0] for name, values in inputs.items()}
         if seeds.size:
-            inputs = {**inputs, "rng": reseed(np.random.Generator(np.random.SFC64(0)), seeds[0])}
+            rng = np.random.Generator(np.random.SFC64(0))
+            inputs = {**inputs, "rng": reseed(rng, seeds[0])}
         result = evaluate(self.function, inputs)
         shape = result.shape[1:] if shape is None else shape
         if result.shape[:1] != (len(seeds),) or not fits(result.shape[1:], shape):
@@ -167,8 +189,9 @@ class SlowCall:
 
 
 def step_lengths(x: Any, scale: float, order: int, precision: float) -> Any:
-    steps = precision ** (1 / (2 + order)) * np.maximum(scale, 1e-3 * np.abs(x))
-    return (x + steps) - x
+    """For central differences. They balance the error of the formula against that of rounding."""
+    steps = precision ** (1 / (2 + order)) * np.maximum(scale, LEAST_SCALE * np.abs(x))
+    return (x + steps) - x  # as they will be after rounding
 
 
 class SlowDerivatives(SlowCall):
@@ -177,7 +200,8 @@ class SlowDerivatives(SlowCall):
     `scale` is a length over which the function is smooth, so that any units will do.
     """
 
-    order, scale = 1, 1.0
+    order = 1
+    scale = 1.0
     precision = float(np.finfo(float).eps)  # of the function's results
 
     def values(self, inputs: Inputs, seeds: Array) -> Array:
@@ -188,16 +212,21 @@ class SlowDerivatives(SlowCall):
             moved = (x + shift).reshape(inputs["x"].shape)
             return self.call({**inputs, "x": moved}, seeds, ()).astype(float)
 
+        def along_each_axis(sign: int) -> Array:
+            return np.transpose([shifted(sign * steps * axis) for axis in np.eye(x.shape[1])])
+
         centre = shifted(0 * x) if self.order == 2 else np.zeros(len(x))
-        high, low = (
-            np.transpose([shifted(sign * steps * axis) for axis in np.eye(x.shape[1])])
-            for sign in (1, -1)
-        )
-        found = (high - low) / (2 * steps), (high + low - 2 * centre[:, None]) / steps**2
-        return np.column_stack([centre, *found[: self.order]])
+        high = along_each_axis(1)
+        low = along_each_axis(-1)
+        slopes = (high - low) / (2 * steps)
+        if self.order == 1:
+            return np.column_stack([centre, slopes])
+        curvatures = (high + low - 2 * centre[:, None]) / steps**2
+        return np.column_stack([centre, slopes, curvatures])
 
 
 def reseed(rng: np.random.Generator, words: Array) -> np.random.Generator:
+    """Set an SFC64 generator to three words and a counter. That is quicker than making one."""
     state = {"state": [*words.tolist(), 1]}
     fresh = {"bit_generator": "SFC64", "state": state, "has_uint32": 0, "uinteger": 0}
     rng.bit_generator.state = fresh

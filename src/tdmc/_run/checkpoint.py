@@ -15,7 +15,8 @@ from tdmc._run.ledger import Ledger
 from tdmc._run.migration import upgraded
 from tdmc._storage import Contents, FilePath, Reservation, Result, netcdf
 
-FIRST_SECONDS, LATER_SECONDS = 2.0, 10.0  # between saves: soon enough to look at, then seldom
+FIRST_SECONDS = 2.0  # until the first save of work, so that there is soon something to look at
+LATER_SECONDS = 10.0  # at least, between later saves. It is what a kill can lose
 REST = 200  # times as long as a save took, before the next: so saving costs at most 0.5 %
 
 
@@ -29,17 +30,23 @@ def _same(a: Any, b: Any) -> bool:
     return same_function(a, b) if is_identity(a) and is_identity(b) else bool(a == b)
 
 
-def refuse_differences(path: FilePath, saved: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    def describe(name: str) -> str:
-        there, here = saved.get(name), given.get(name)
-        if isinstance(there, dict) and isinstance(here, dict):
-            return f"{name} is different"
-        shown = ("given" if isinstance(value, dict) else repr(value) for value in (there, here))
-        return "{} is {} there, and {} here".format(name, *shown)
+def _difference(name: str, there: Any, here: Any) -> str:
+    """A dict stands for a function, a seed or a digest, and would mean nothing to the reader."""
+    if isinstance(there, dict) and isinstance(here, dict):
+        return f"{name} is different"
+    shown = ("given" if isinstance(value, dict) else repr(value) for value in (there, here))
+    return "{} is {} there, and {} here".format(name, *shown)
 
+
+def refuse_differences(path: FilePath, saved: Mapping[str, Any], given: Mapping[str, Any]) -> None:
     given = json.loads(json.dumps(given))  # as it would come back from the file
-    names = ["job"] if saved.get("job") != given["job"] else list({**saved, **given})
-    found = [describe(name) for name in names if not _same(saved.get(name), given.get(name))]
+    is_another_job = saved.get("job") != given["job"]
+    names = ["job"] if is_another_job else list({**saved, **given})
+    found = [
+        _difference(name, saved.get(name), given.get(name))
+        for name in names
+        if not _same(saved.get(name), given.get(name))
+    ]
     if found:
         raise FileError(
             f"{path} is the checkpoint of another run: {'; '.join(found)}. It is left as it was. "
@@ -67,9 +74,10 @@ class Checkpoint:
         self._stop = threading.Event()
         self._saver: threading.Thread | None = None
         self._old_handler: Any = None
-        if self.path is not None:
-            self._reservation = Reservation(self.path, exclusive=True)
-        if self.path is not None and self.path.exists():
+        if self.path is None:
+            return
+        self._reservation = Reservation(self.path, exclusive=True)
+        if self.path.exists():
             saved = read(self.path)
             self.saved_notes = saved.notes
             self._ledgers = {name: Ledger.of(entry) for name, entry in saved.journal.items()}
@@ -105,7 +113,8 @@ class Checkpoint:
         warned = False
         while not self._stop.wait(pause):
             began = time.monotonic()
-            warned |= not self._try_to_save(None, quietly=warned)
+            if not self._try_to_save(None, quietly=warned):
+                warned = True
             pause = max(LATER_SECONDS, REST * (time.monotonic() - began))
 
     def close(self, result: Result | None) -> None:
@@ -121,7 +130,7 @@ class Checkpoint:
                 signal.signal(signal.SIGTERM, self._old_handler)
 
     def _try_to_save(self, result: Result | None, *, quietly: bool) -> bool:
-        """A full disk must not cost the work that is still in memory."""
+        """Gives whether all is saved. A full disk must not cost the work that is in memory."""
         try:
             if self.has_news or result is not None:
                 self.save(result)
@@ -134,11 +143,12 @@ class Checkpoint:
     def save(self, result: Result | None = None) -> None:
         assert self.path is not None
         contents = Contents({}) if result is None else result._contents()
-        contents.notes |= self.notes | {"status": self._status() | {"saved": time.time()}}
-        ledgers = list(self._ledgers.items())
+        status = self._status() | {"saved": time.time()}
+        contents.notes |= self.notes | {"status": status}
+        ledgers = list(self._ledgers.items())  # a copy, since the job's thread may add to them
         contents.journal = {name: ledger.entry() for name, ledger in ledgers if ledger}
         netcdf.write(self.path, contents)
 
 
 def _terminate(number: int, frame: object) -> None:
-    raise SystemExit(128 + number)
+    raise SystemExit(128 + number)  # the status that a shell gives a process ended by a signal

@@ -39,18 +39,23 @@ def as_executor(given: Any) -> Executor | None:
 
 def capacity(executor: Executor) -> int:
     """How many tasks it can run at once. The standard has no way to ask, so try each library's."""
-    if hasattr(executor, "_client"):
+    if hasattr(executor, "_client"):  # Dask's
         return int(sum(executor._client.nthreads().values())) or 1
-    count = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
-    return int(count or thread_count(None))
+    of_mpi = getattr(executor, "num_workers", None)
+    of_a_standard_pool = getattr(executor, "_max_workers", None)
+    return int(of_mpi or of_a_standard_pool or thread_count(None))
 
 
 def _opened(name: str, parcel: bytes) -> Any:
-    problems = vars(_worker).setdefault("problems", {})
-    problems[name] = problems.pop(name, None) or pickle.loads(parcel).open()
+    """The problem in a parcel. The last few are kept, so that each is compiled once."""
+    problems = vars(_worker).setdefault("problems", {})  # from the least recently used
+    problem = problems.pop(name, None)
+    if problem is None:
+        problem = pickle.loads(parcel).open()
+    problems[name] = problem
     if len(problems) > KEPT_PROBLEMS:
         del problems[next(iter(problems))]
-    return problems[name]
+    return problem
 
 
 def work(sources: str, name: str, parcel: bytes, call: bytes) -> bytes:
@@ -61,24 +66,37 @@ def work(sources: str, name: str, parcel: bytes, call: bytes) -> bytes:
                 f"A worker's copy of tdmc {__version__}, in {PACKAGE}, has other source code than "
                 "this process's. Install the same version everywhere, and start the workers again."
             )
-        return dumps(pickle.loads(call)(_opened(name, parcel), lambda progress, steps: None))
+        problem = _opened(name, parcel)
+        return dumps(pickle.loads(call)(problem, _unheard))
     except Exception as error:
-        remote = "".join(traceback.format_exception(error))
-        error.add_note(f"\nOn the worker:\n{remote}")
-        try:
-            pickle.loads(packed := dumps(error))
-        except Exception:
-            return dumps(Error(f"A worker raised an exception that cannot be sent back:\n{remote}"))
-        return packed
+        return _packed_error(error)
+
+
+def _unheard(progress: float, walker_steps: int) -> None:
+    """An executor has no way to send a report back."""
+
+
+def _packed_error(error: Exception) -> bytes:
+    """With its traceback as a note, since pickling drops that."""
+    remote = "".join(traceback.format_exception(error))
+    error.add_note(f"\nOn the worker:\n{remote}")
+    try:
+        packed = dumps(error)
+        pickle.loads(packed)
+    except Exception:
+        return dumps(Error(f"A worker raised an exception that cannot be sent back:\n{remote}"))
+    return packed
 
 
 def _received(answer: bytes | tuple[str, str]) -> Any:
+    """A worker answers with a pickle, or with its versions if they are not the caller's."""
     if not isinstance(answer, bytes):
         raise Error(
             "A worker has tdmc {} on Python {}, and this process has {} on {}. Install the same "
             "everywhere, and start the workers again.".format(*answer, *_VERSIONS)
         )
-    if isinstance(result := pickle.loads(answer), Exception):
+    result = pickle.loads(answer)
+    if isinstance(result, Exception):
         raise result
     return result
 
@@ -86,13 +104,15 @@ def _received(answer: bytes | tuple[str, str]) -> Any:
 def run_on(
     executor: Executor, parcel: Parcel, calls: Iterable[Call | None], workers: int
 ) -> Generator[Any, None, None]:
-    model = fingerprint(Path(PACKAGE)), parcel.name, pickle.dumps(parcel)
+    """The results of the calls, as they end."""
+    sources = fingerprint(Path(PACKAGE))
+    packed = pickle.dumps(parcel)
 
     def submit(call: Call) -> Future[Any]:
-        # Dask gives equal calls one task, which either caller could then cancel for both.
         names = {
-            "arguments": (*model, dumps(call)),
+            "arguments": (sources, parcel.name, packed, dumps(call)),
             "versions": _VERSIONS,
+            # Dask gives equal calls one task, which either caller could then cancel for both.
             "call": uuid.uuid4().hex,
         }
         return executor.submit(eval, f"({_ENTRY})", names)

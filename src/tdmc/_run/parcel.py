@@ -14,6 +14,7 @@ from tdmc._model.snapshot import ENGINE_NOISE, Snapshot, differences, steady
 from tdmc._run.pickling import dumps
 
 MOST_MODULE_BYTES = 1 << 20  # they travel with every task
+MOST_LISTED = 5  # differences, in a message
 HERE_AND_THERE = "{} is {} here, and {} there"
 
 
@@ -27,7 +28,7 @@ class Parcel:
     have none must be the same on the worker, as far as their snapshots show."""
 
     contents: bytes  # the problem, and the snapshots
-    forces: Facts
+    forces: Facts  # an outside engine's answers, as far as two calls of it agree
     files: set[str]  # those that the model passes its input through, if workers could share them
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -36,7 +37,8 @@ class Parcel:
         model = problem.model
         untraced = model.readings.untraced()
         model.readings.require_unchanged(*(reading.function.name for reading in untraced))
-        with _watching_files(workers > 1 and not problem.native) as touched:
+        may_share_files = workers > 1 and not problem.native
+        with _watching_files(may_share_files) as touched:
             snapshots = [Snapshot(reading.function, reading.probe) for reading in untraced]
             forces = steady(model.outside_answers(), model.outside_answers(), ENGINE_NOISE / 10)
         files = touched.passed_on if touched else set()
@@ -56,15 +58,17 @@ class Parcel:
             found = [change for each in snapshots for change in each.differences(HERE_AND_THERE)]
             forces = problem.model.outside_answers()
             found += differences(self.forces, forces, ENGINE_NOISE, HERE_AND_THERE)
-        if touched and (shared := sorted(touched.passed_on & self.files)):
+        shared = sorted(touched.passed_on & self.files) if touched else []
+        if shared:
             raise Error(
                 f"The model passes its input through the file {shared[0]} on every worker, so they "
                 "would read each other's. Let each call make its own file, as with tempfile; or "
                 "let an ASE calculator keep to its `directory`."
             )
         if found:
+            listed = "; ".join(found[:MOST_LISTED])
             raise Error(
-                f"A worker has another model than this process: {'; '.join(found[:5])}. Pass what "
+                f"A worker has another model than this process: {listed}. Pass what "
                 "changes in params=, or give the workers the same files and start them again. A "
                 "batched function may keep what is each worker's own under a name that starts "
                 "with an underscore."
@@ -78,12 +82,14 @@ def _packed(contents: object, native: bool) -> bytes:
     A model that calls Python may have set up files or devices on each worker, which must stand.
     """
     plain = attempt(lambda: dumps(contents))
-    whole = attempt(lambda: dumps(contents, with_modules=True)) if native else plain
-    if isinstance(plain, Exception) and isinstance(whole, Exception):
+    with_modules = attempt(lambda: dumps(contents, with_modules=True)) if native else plain
+    if isinstance(plain, Exception):
+        if isinstance(with_modules, bytes):
+            return with_modules
         raise InputError(
             f"The model cannot be sent to the workers: {plain}. Let its functions open files and "
             "engines when they are first called, or import them from a module on each worker."
         ) from plain
-    if isinstance(plain, bytes) and isinstance(whole, bytes):
-        return whole if len(whole) <= len(plain) + MOST_MODULE_BYTES else plain
-    return bytes(plain if isinstance(plain, bytes) else whole)
+    if isinstance(with_modules, bytes) and len(with_modules) <= len(plain) + MOST_MODULE_BYTES:
+        return with_modules
+    return bytes(plain)

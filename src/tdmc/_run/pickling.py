@@ -25,8 +25,10 @@ def dumps(thing: object, *, with_modules: bool = False) -> bytes:
         module = part if isinstance(part, ModuleType) else sys.modules.get(part.__module__)
         if module is None or sys.modules.get(module.__name__) is not module:
             return
-        known = module.__name__ in cloudpickle.list_registry_pickle_by_value()
-        if not known and is_users(module) and str(getattr(module, "__file__", "")).endswith(".py"):
+        if module.__name__ in cloudpickle.list_registry_pickle_by_value():
+            return  # and it must stay so afterwards
+        has_source = str(getattr(module, "__file__", "")).endswith(".py")
+        if is_users(module) and has_source:
             cloudpickle.register_pickle_by_value(module)
             registered.append(module)
 
@@ -41,9 +43,10 @@ def dumps(thing: object, *, with_modules: bool = False) -> bytes:
                 send_by_value(obj)
             return _untracked(super().reducer_override(obj))
 
+    packed = io.BytesIO()
     with _registry:
         try:
-            Pickler(packed := io.BytesIO()).dump(thing)
+            Pickler(packed).dump(thing)
         finally:
             for module in registered:
                 cloudpickle.unregister_pickle_by_value(module)
@@ -53,7 +56,11 @@ def dumps(thing: object, *, with_modules: bool = False) -> bytes:
 def _untracked(reduced: Any) -> Any:
     """A class as a fresh copy. cloudpickle would write its methods, with their variables frozen,
     into any class of that origin: the caller's own on a thread, or another job's on a worker."""
-    if reduced is NotImplemented or "skeleton" not in getattr(reduced[0], "__name__", ""):
+    if reduced is NotImplemented:
         return reduced
-    build, (*args, _, extra), *rest = reduced
-    return build, (*args, None, extra), *rest
+    build, arguments, *rest = reduced
+    builds_a_class = "skeleton" in getattr(build, "__name__", "")
+    if not builds_a_class:
+        return reduced
+    *definition, _tracking_id, extra = arguments
+    return build, (*definition, None, extra), *rest

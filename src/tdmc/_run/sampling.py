@@ -24,18 +24,28 @@ FIRST_STAGE = 128  # families: enough to plan the next stage by
 MOST_GROWTH = 3  # times the families so far, in one stage, since the plan rests on those
 AFFORDABLE_SHARE = 0.7  # of the steps left, for one stage. A stage that overruns them is lost
 MOST_SAMPLES = 50_000_000  # they are all kept, in 400 MB
-BARREN_SAMPLES, BARREN_STEPS = 10**7, 2 * 10**9  # give up after so many without a single score
+OVERSHOOT = 1.05  # times the families that seem needed, so as to need no further stage
+LEAST_GROWTH = 0.1  # of the families so far, so that a run does not creep up on its goal
+NEGLIGIBLE_STAGE = 50  # a stage so many times smaller than the run would not change the error bar
+MOST_FORECAST = 1e3  # times the families so far, as the bar's total. A shortfall may be infinite
+HEAVY_TAIL_FACTOR = 4  # times the families, which halves the error
+# With no score at all after this many families, or this many walker-steps, sampling gives up.
+BARREN_SAMPLES = 10**7
+BARREN_STEPS = 2 * 10**9
 UNDERFLOW = 1e-250  # below this, samples are taken again in smaller units
 
 Precision = Callable[[Array], tuple[float, float]]  # samples -> relative error, effective families
 
 
 def first_column(samples: Array) -> tuple[float, float]:
+    """The `Precision` of the first score."""
     if not len(samples):
         return math.inf, 0.0
     summary = summarise(samples[:, :1])
     effective = float(summary.effective[0])
-    return (float(summary.stderr[0] / abs(summary.mean[0])) if effective else math.inf), effective
+    if not effective:
+        return math.inf, effective
+    return float(summary.stderr[0] / abs(summary.mean[0])), effective
 
 
 @dataclass(frozen=True)
@@ -55,9 +65,11 @@ class Goal:
             raise InputError("walkers and rtol both say how long to run. Give one of them.")
         if walkers is not None:
             return cls(whole("walkers", walkers))
-        if rtol is not None and positive("rtol", rtol) >= 1:
+        if rtol is None:
+            return cls(rtol=DEFAULT_RTOL)
+        if positive("rtol", rtol) >= 1:
             raise InputError(f"rtol is a fraction below 1, such as 0.05 for 5 %, not {rtol!r}.")
-        return cls(rtol=DEFAULT_RTOL if rtol is None else float(rtol))
+        return cls(rtol=float(rtol))
 
     def first(self, run: Run, problem: Paths) -> "Goal":
         """The goal that the checkpoint began with. What was learned for it serves later ones."""
@@ -89,17 +101,19 @@ class Goal:
         """By what factor `count` families fall short. At most 1 means that the goal is met."""
         if self.walkers is not None:
             return self.walkers / count
-        return max((error / self.rtol) ** 2, self.least_effective / (effective or 1e-300))
+        for_the_error = (error / self.rtol) ** 2
+        for_trust = self.least_effective / (effective or 1e-300)
+        return max(for_the_error, for_trust)
 
     def next_stage(self, count: int, shortfall: float, affordable: float) -> int:
         """How many families to add to `count`."""
         if self.walkers is None:
-            share = max(1.05 * shortfall - 1, 0.1)  # a little over, so as to need no further stage
+            share = max(OVERSHOOT * shortfall - 1, LEAST_GROWTH)
             wanted = min(share * count, MOST_SAMPLES - count)
         else:
             wanted = self.walkers - count
-        if affordable <= count / 50:
-            return 0  # so few would not change the error bar
+        if affordable <= count / NEGLIGIBLE_STAGE:
+            return 0
         return int(min(wanted, MOST_GROWTH * count, affordable))
 
 
@@ -142,7 +156,8 @@ class Sampled:
         error, effective = precision(self.samples)
         shortfall = goal.shortfall(self.count, error, effective)
         self.shortfall = shortfall if effective or goal.walkers else math.nan
-        self.converged = shortfall <= 1 or (self.settled_at_start and goal.walkers is None)
+        is_certain = self.settled_at_start and goal.walkers is None
+        self.converged = shortfall <= 1 or is_certain
         return effective
 
 
@@ -172,19 +187,27 @@ def sample(
             break
         if not work.count:
             break
-        if problem.least_weight and 0 < fresh[:, 0].max() < UNDERFLOW and not result.samples.any():
+        if _needs_smaller_units(result, fresh):
             result.log_unit += math.log(UNDERFLOW)
             continue  # with the same families, in units that a float can hold
         result.add(fresh, work.walker_steps)
         shortfall = _still_wanted(result, goal, precision)
         if shortfall <= 1 or not work.finished or not worth_going_on(result):
             break
-        run.bar.total = result.count * min(shortfall, 1e3)
+        run.bar.total = result.count * min(shortfall, MOST_FORECAST)
         steps_left = min(run.steps_left(), allowance - result.walker_steps)
         steps_each = max(result.walker_steps, 1) / result.count
-        size = goal.next_stage(result.count, shortfall, AFFORDABLE_SHARE * steps_left / steps_each)
+        affordable = AFFORDABLE_SHARE * steps_left / steps_each
+        size = goal.next_stage(result.count, shortfall, affordable)
     _add_earlier_families(run, result, goal, precision)
     return result
+
+
+def _needs_smaller_units(result: Sampled, fresh: Array) -> bool:
+    """Whether these are the first families to score, and all are close to underflow."""
+    if not result.problem.least_weight:
+        return False
+    return bool(0 < fresh[:, 0].max() < UNDERFLOW) and not result.samples.any()
 
 
 def _first_stage(run: Run, goal: Goal) -> int:
@@ -201,14 +224,16 @@ def _still_wanted(result: Sampled, goal: Goal, precision: Precision) -> float:
         return result.shortfall
     if result.settled_at_start:
         return 1.0
-    barren = result.count >= BARREN_SAMPLES or result.walker_steps >= BARREN_STEPS
-    if not result.converged and (result.count >= MOST_SAMPLES or (barren and not effective)):
+    has_tried_long = result.count >= BARREN_SAMPLES or result.walker_steps >= BARREN_STEPS
+    is_barren = has_tried_long and not effective
+    is_full = result.count >= MOST_SAMPLES
+    if not result.converged and (is_full or is_barren):
         result.gave_up = True
         return 1.0
     if not effective:
         return math.inf
     if result.converged and goal.outlasts_heavy_tail and distrust(result.samples[:, 0], effective):
-        return 4 * result.shortfall
+        return HEAVY_TAIL_FACTOR * result.shortfall
     return result.shortfall
 
 

@@ -5,7 +5,6 @@ import os
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import partial
 from typing import Any
 
 from tdmc._compiler import ALL_VALID, TILE, Array
@@ -14,6 +13,7 @@ from tdmc._errors import whole
 from tdmc._model import CheckedKernel
 
 QUEUED = 2  # calls for each worker, so that none waits for its next
+WAIT_SECONDS = 0.1  # at a time, so that Ctrl-C is heard promptly
 Report = Callable[[float, int], None]  # hears of progress, and of the walker-steps that it took
 Call = Callable[[Any, Report], Any]  # a piece of work, given the problem and whom to tell
 
@@ -21,7 +21,9 @@ Call = Callable[[Any, Report], Any]  # a piece of work, given the problem and wh
 def thread_count(workers: int | None) -> int:
     if workers is not None:
         return whole("workers", workers)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):  # a batch queue may allow fewer than the machine has
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class _AbandonedError(Exception):
@@ -36,11 +38,14 @@ def as_they_end(
     running = set[Future[Any]]()
     try:
         while True:
-            while len(running) < most and (call := next(waiting, None)) is not None:
+            while len(running) < most:
+                call = next(waiting, None)
+                if call is None:
+                    break
                 running.add(submit(call))
             if not running:
                 return
-            ended, running = wait(running, 0.1, FIRST_COMPLETED)  # in short waits, for Ctrl-C
+            ended, running = wait(running, WAIT_SECONDS, FIRST_COMPLETED)
             yield from (future.result() for future in ended)
     finally:
         for future in running:
@@ -50,6 +55,7 @@ def as_they_end(
 def run_on_threads(
     problem: Any, calls: Iterable[Call | None], workers: int, heard: Report
 ) -> Generator[Any, None, None]:
+    """The results of the calls, as they end. Closing this stops the rest at their next report."""
     if workers == 1:
         for call in calls:
             if call is None:
@@ -64,15 +70,14 @@ def run_on_threads(
         heard(progress, walker_steps)
 
     with thread_pool(workers) as pool:
+
+        def submit(call: Call) -> Future[Any]:
+            return pool.submit(call, problem, report)
+
         try:
-            submit = partial(_submit, pool, problem, report)
             yield from as_they_end(submit, calls, QUEUED * workers)
         finally:
             stop.set()
-
-
-def _submit(pool: ThreadPoolExecutor, problem: Any, report: Report, call: Call) -> Future[Any]:
-    return pool.submit(call, problem, report)
 
 
 class ThreadedKernel:
@@ -88,7 +93,8 @@ class ThreadedKernel:
         self._threads = threads
 
     def __call__(self, block: Array, low: int, high: int, shared: Array) -> int:
-        size = math.ceil((high - low) / (TILE * self._threads)) * TILE
+        tiles_each = math.ceil((high - low) / (TILE * self._threads))
+        size = tiles_each * TILE
         own, *others = [(first, min(first + size, high)) for first in range(low, high, size)]
         futures = [self._pool.submit(self._kernel, block, *part, shared) for part in others]
         culprits = [self._kernel(block, *own, shared), *(each.result() for each in futures)]
