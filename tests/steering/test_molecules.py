@@ -7,7 +7,7 @@ from scipy import stats
 
 import tdmc
 from tdmc._dynamics.base import Process
-from tdmc._jobs.rare.events import Event
+from tdmc._jobs.rare.events import Event, named_sets
 from tdmc._steering.features import Observer
 
 DIMER = np.array([[0.0, 0, 0], [2, 0, 0]])
@@ -41,7 +41,8 @@ def stretched(x):
 )
 def test_only_a_free_molecule_is_described_by_its_distances(potential, hits, free):
     dynamics = tdmc.Langevin(potential, temperature=0.1, dt=0.01, friction=1)
-    event = Event(Process(dynamics, DIMER), None, tdmc.Branching(), {"hits": hits})
+    model = Process(dynamics, DIMER)
+    event = Event(model=model, ticks=None, branching=tdmc.Branching(), sets=named_sets(hits=hits))
     event.compile()
     names = Observer(event, event.sets, None, steady=True).names
     assert ("rate of distance 0" in names, "x 0" in names) == (free, not free)

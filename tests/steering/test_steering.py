@@ -10,26 +10,37 @@ from scipy import stats
 
 import tdmc
 from tdmc._dynamics.base import Process
-from tdmc._jobs.rare.events import Event
+from tdmc._engine.pace import Control
+from tdmc._jobs.rare.events import Event, named_sets
+from tdmc._run.workers import Workers
 from tdmc._steering import cells, fitting
 from tdmc._steering.checking import missed_share
 from tdmc._steering.committor import Transitions
 from tdmc._steering.features import Observer
+from tdmc._steering.moves import Guide
 from tdmc._steering.network import Network
 from tdmc._steering.pilot import Pilot
-from tdmc._steering.population import Guide, Population
+from tdmc._steering.spreading import SpreadPopulation
 
 WALK = tdmc.Markov(lambda x, rng: x + np.where(rng.random() < 0.25, 1, -1))
 
 
 def flights(dynamics, start, steps=None, **sets):
-    event = Event(Process(dynamics, start), steps, tdmc.Branching(), sets)
+    event = Event(
+        model=Process(dynamics, start),
+        ticks=steps,
+        branching=tdmc.Branching(),
+        sets=named_sets(**sets),
+    )
     event.compile()
     observer = Observer(event, event.sets, None, steady=False)
 
     def fly(size, seed, guide=None):
         key = np.random.SeedSequence(seed).generate_state(8, np.uint64)
-        return Pilot(Population(event, observer, guide, size, 0.7, key, lambda *_: None), None)
+        population = SpreadPopulation(
+            event, observer, guide, size, 0.7, key, Workers.alone(), Control()
+        )
+        return Pilot(population, None)
 
     return fly
 
@@ -70,7 +81,7 @@ def test_the_fit_finds_the_committor():
         pilot = fly(size, 0, guide)
         population = pilot.population
         network, interval = fitting.fit(
-            *pilot.lessons(), population.observer, guide, population.rng
+            pilot.training_set(), population.observer, guide, population.rng
         )
         guide = Guide(network, population.log_probability, interval)
     x = np.arange(1.0, 20)
@@ -85,7 +96,7 @@ def test_a_pilot_that_resampled_too_seldom_leads_to_one_that_does_so_more_often(
     guide = replace(linear_guide((math.log(3), 0), -20 * math.log(3)), interval=12)
     pilot = fly(20_000, 0, guide)
     population = pilot.population
-    assert fitting.fit(*pilot.lessons(), population.observer, guide, population.rng)[1] <= 6
+    assert fitting.fit(pilot.training_set(), population.observer, guide, population.rng)[1] <= 6
 
 
 def linear_guide(slopes, log_probability):

@@ -1,7 +1,9 @@
-"""From a pilot's moves to a network for log h, where h is the chance of the event.
+"""From a pilot's moves to a network for log h, where the committor h is the chance of the event.
 
 A Markov state model gives h at the end of each move, and the network learns to predict that from
 the start. Its levels then make better cells for the model, and so on for a few turns.
+
+An array over "states" has an entry for the start of each move, and then one for the end of each.
 """
 
 import math
@@ -13,22 +15,35 @@ import numpy as np
 from numpy.random import Generator
 from threadpoolctl import ThreadpoolController
 
-from tdmc._compiler import Array
 from tdmc._steering import cells
 from tdmc._steering.committor import Transitions
 from tdmc._steering.features import Observer
 from tdmc._steering.inputs import choose_inputs
-from tdmc._steering.moves import RISE, Guide, Moves
-from tdmc._steering.network import Network, warped
-from tdmc._steering.training import Trainer
+from tdmc._steering.moves import RISE, Guide, Moves, TrainingSet
+from tdmc._steering.network import Network, is_time, warped
+from tdmc._steering.training import Examples, Trainer
+from tdmc._types import Array
 
-MOST_TURNS = 5
-PERIODS, MOST_REGIONS, MOVES_PER_CELL = 16, 64, 10  # a cell is a period, a level and a region
-CAUTION = 0.3  # the share of the families' work that goes wherever the pilot went
+MOST_TURNS = 5  # each finds a little more of what matters, and costs as much as the first
+
+# A cell of the Markov state model is a period of time, a level of log h and a region.
+PERIODS = 16
+MOST_REGIONS = 64  # sorting the states takes a pass over them for each
+MOVES_PER_CELL = 10  # on average, so that a cell's h does not rest on one or two
+# The number of moves that a cell's prior is worth.
+LAST_FIT_WORTH = 0.01  # next to nothing: it is there for the cells in which no move began
+LEVEL_WORTH = 0.5  # a region's own moves soon outweigh the rest of its level
+
+# Too low an importance loses a route, whereas too high a one only wastes work.
+LEAST_DENSITY = 0.3  # of the families wherever the pilot went, relative to the pilot's own
+FLOOR = 5.0  # how far log h may lie below the log-probability: a fall to under 1 % of it
+
 EVENNESS = 0.3  # 0 would learn from cells by their flow, and 1 from all alike
-LUCK = 2.5  # the most that one move may gain in log h
-FLOOR = 5.0  # how far log h may lie below the log-probability
-_LIBRARIES, _LOCK = ThreadpoolController(), threading.Lock()
+MOST_GAIN = RISE  # in log h, for one move's target. More than a typical change is mostly luck
+MOST_SQUARED_RISE = 50  # well above RISE ** 2, or too long an interval could never shorten
+
+_LIBRARIES = ThreadpoolController()
+_LOCK = threading.Lock()
 
 
 @contextmanager
@@ -40,107 +55,142 @@ def _one_thread() -> Iterator[None]:
 
 @_one_thread()
 def fit(
-    moves: Moves,
-    log_probability: float,
-    observer: Observer,
-    guide: Guide | None,
-    rng: Generator,
+    training: TrainingSet, observer: Observer, guide: Guide | None, rng: Generator
 ) -> tuple[Network, int]:
-    """The network, and the steps between resamplings that suit it. Some move must have scored."""
-    count, floor = len(moves.scored), log_probability - FLOOR
-    seen = np.hstack([moves.starts, np.where(moves.carried > 0, moves.ends, moves.starts)])
-    heights = seen[-1] if guide is not None else _first_guess(seen, moves, observer, floor)
-    kept, poles = choose_inputs(seen[:-1], observer.names)
-    names = [observer.names[k] for k in kept]
-    features = np.array([warped(seen[k], pole) for k, pole in zip(kept, poles, strict=True)])
-    points = cells.standardised(features)
-    periods, places = np.zeros(2 * count, np.int64), points
+    """The network, and the steps between resamplings that suit it. The pilot followed `guide`."""
+    moves, log_probability = training
+    floor = log_probability - FLOOR
+    states = np.hstack([moves.starts, np.where(moves.carried > 0, moves.ends, moves.starts)])
+    log_h = states[-1] if guide is not None else _first_guess(states, moves, observer, floor)
+
+    lines, poles = choose_inputs(states[:-1], observer.names)
+    names = tuple(observer.names[k] for k in lines)
+    inputs = np.array([warped(states[k], pole) for k, pole in zip(lines, poles, strict=True)])
+    points = cells.standardised(inputs)
     if names[0] == "time" and observer.in_step:
-        periods = _periods(features[0])
-        places = points[["time" not in name for name in names]]
+        periods = _periods(inputs[0])
+        positions = points[[not is_time(name) for name in names]]
+    else:
+        periods = np.zeros(2 * len(moves), np.int64)
+        positions = points
+
     # With no use for a component of the state, the fit should lean on the other features.
-    doubted = [k in observer.components for k in kept]
-    trainer = Trainer(points, doubted, log_probability, rng)
+    penalised = [k in observer.components for k in lines]
+    trainer = Trainer(points, penalised, log_probability, rng)
     transitions = Transitions(moves.log_weights, moves.carried, moves.scored)
-    turns = min(2 + len(places), MOST_TURNS)  # each finds a little more of what matters
+    turns = min(2 + len(positions), MOST_TURNS)  # more dimensions leave more to find
     for turn in range(turns):
-        cell, log_h = _solve(transitions, heights, periods, places, rng)
-        trainer.train(*_lessons(moves, cell, log_h, floor), last=turn == turns - 1)
-        heights = np.clip(trainer.predict(), floor, 0)
-    ranges = seen[kept].min(axis=1), seen[kept].max(axis=1)
-    scales = np.array(poles), features.mean(axis=1), cells.spreads(features)
-    network = Network(tuple(names), *ranges, *scales, trainer.result(), floor)
-    return network, _interval(moves, *np.split(heights, 2))
+        cell_of, cell_log_h = _markov_state_model(transitions, log_h, periods, positions, rng)
+        trainer.train(_examples(moves, cell_of, cell_log_h, floor), last=turn == turns - 1)
+        log_h = np.clip(trainer.predict(), floor, 0)
+
+    network = Network(
+        inputs=names,
+        lowest=states[lines].min(axis=1),
+        highest=states[lines].max(axis=1),
+        poles=np.array(poles),
+        means=inputs.mean(axis=1),
+        spreads=cells.spreads(inputs),
+        layers=trainer.result(),
+        floor=floor,
+    )
+    return network, _interval(moves, *np.split(log_h, 2))
 
 
-def _first_guess(seen: Array, moves: Moves, observer: Observer, floor: float) -> Array:
-    """A log h that rises as states get rarer, along the margin or a coordinate."""
+def _first_guess(states: Array, moves: Moves, observer: Observer, floor: float) -> Array:
+    """A log h that rises from `floor` to 0 as states get rarer, along a margin or coordinate."""
     if not observer.progress:
-        return np.full(seen.shape[1], floor)
-    line = seen[observer.progress[0]]
-    at_event = line[: len(moves.scored)][moves.scored].mean()
-    rising = observer.margin is not None or at_event > np.median(line)
-    rarity = cells.rarity(line if rising else -line, np.tile(moves.log_weights, 2))
+        return np.full(states.shape[1], floor)
+    progress = states[observer.progress[0]]
+    # A margin rises towards the event, but the user's coordinate may fall.
+    at_event = progress[: len(moves)][moves.scored].mean()
+    rises = observer.margin is not None or at_event > np.median(progress)
+    rarity = cells.rarity(progress if rises else -progress, np.tile(moves.log_weights, 2))
     return np.asarray(floor * (rarity.max() - rarity) / (np.ptp(rarity) or 1.0))
 
 
 def _periods(times: Array) -> Array:
-    """Spans of time with as many resamplings in each, and so short where those came fast."""
-    begun = np.unique(times[: len(times) // 2])
-    return np.searchsorted(begun[np.arange(1, PERIODS) * len(begun) // PERIODS], times, "right")
+    """Each state's period. All have as many resamplings, and so are short where those came fast."""
+    resamplings = np.unique(times[: len(times) // 2])
+    edges = resamplings[np.arange(1, PERIODS) * len(resamplings) // PERIODS]
+    return np.searchsorted(edges, times, "right")
 
 
-def _solve(
-    transitions: Transitions,
-    heights: Array,
-    periods: Array,
-    places: Array,
-    rng: Generator,
+def _markov_state_model(
+    transitions: Transitions, guess: Array, periods: Array, positions: Array, rng: Generator
 ) -> tuple[Array, Array]:
-    """The cell of each start and end, and log h in each cell.
+    """The cell of each state, and log h in each cell, from a `guess` at log h in each state.
 
-    A region that few moves vouch for follows the rest of its level. So a route that the pilot
-    did not finish is taken to be as good as those that it did.
+    It is solved on coarse cells, which are levels of the guess in each period, and then again with
+    those split into regions. A region with few moves follows the rest of its level. So a route that
+    the pilot did not finish is taken to be as good as those that it did.
     """
-    room = len(transitions.scored) // MOVES_PER_CELL + 1
-    levels = cells.levels(heights, min(math.ceil(np.ptp(heights)), room // 4) + 1)
-    coarse, keys = cells.numbered(periods * (levels.max() + 1) + levels)
-    prior = np.bincount(coarse, heights) / np.bincount(coarse)
-    prior = transitions.log_committor(coarse, prior, 0.01)
-    centres = rng.integers(len(heights) // 2, size=min(room // len(keys) + 2, MOST_REGIONS))
-    fine, keys = cells.numbered(coarse * len(centres) + cells.around(places, centres))
-    return fine, transitions.log_committor(fine, prior[keys // len(centres)], 0.5)
+    move_count = len(transitions.scored)
+    most_cells = move_count // MOVES_PER_CELL + 1
+    # A level is about one unit of log h high, unless that would leave too few cells for regions.
+    level_count = min(math.ceil(np.ptp(guess)), most_cells // 4) + 1
+    levels = cells.levels(guess, level_count)
+    coarse, coarse_keys = cells.numbered(periods * (levels.max() + 1) + levels)
+    mean_guess = np.bincount(coarse, guess) / np.bincount(coarse)
+    coarse_log_h = transitions.log_committor(coarse, mean_guess, LAST_FIT_WORTH)
+
+    region_count = min(most_cells // len(coarse_keys) + 2, MOST_REGIONS)
+    regions = cells.around(positions, rng.integers(move_count, size=region_count))
+    fine, fine_keys = cells.numbered(coarse * region_count + regions)
+    prior = coarse_log_h[fine_keys // region_count]
+    return fine, transitions.log_committor(fine, prior, LEVEL_WORTH)
 
 
-def _lessons(moves: Moves, cell: Array, log_h: Array, floor: float) -> tuple[Array, Array, Array]:
-    """For each move: how often to learn from it, the log h that it led to, and the one expected.
+def _examples(moves: Moves, cell_of: Array, log_h: Array, floor: float) -> Examples:
+    """What the network is to learn from each move. `log_h` is the model's, in each cell."""
+    starts, ends = np.split(cell_of, 2)
+    log_masses = cells.log_sums(starts, moves.log_weights, len(log_h))
+    with np.errstate(divide="ignore", invalid="ignore"):  # in some cells no move began
+        raised = _on_the_high_side(log_h, starts, log_masses, floor)
+        log_flows = log_masses + raised
 
-    Families fill a cell in proportion to its weight times the importance. So raising that to the
-    pilot's visits over the weight sends some wherever the pilot went, whatever h seems to be.
-    """
-    starts, ends = np.split(cell, 2)
-    masses = cells.log_sums(starts, moves.log_weights, len(log_h))
-    flow = np.logaddexp.reduce(masses + log_h)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        visits = np.log(np.bincount(starts, minlength=len(log_h)) / len(starts))
-        expected = np.maximum(log_h, np.clip(math.log(CAUTION) + flow + visits - masses, floor, 0))
+        # A lucky move keeps only so much of the h that it reached. What a cell's moves then lack
+        # of its raised h is shared by them all, which keeps their mean and is far less noisy.
         reached = np.where(moves.scored, 0.0, log_h[ends] + np.log(moves.carried))
-        # A lucky move keeps only so much, and its cell shares the rest, which is far less noisy.
-        reached = np.minimum(reached, expected[starts] + LUCK)
-        shares = np.exp(moves.log_weights + reached - (masses + expected)[starts])
-        added = expected + np.log1p(-np.minimum(np.bincount(starts, shares, len(log_h)), 1))
+        reached = np.minimum(reached, raised[starts] + MOST_GAIN)
+        shares_of_flow = np.exp(moves.log_weights + reached - log_flows[starts])
+        accounted_for = np.minimum(np.bincount(starts, shares_of_flow, len(log_h)), 1)
+        lacking = raised + np.log1p(-accounted_for)
+
         # By flow, but evened out a little, since most of the flow may be waiting in one basin.
-        logs = moves.log_weights + (expected - EVENNESS * (masses + expected))[starts]
-    return np.exp(logs - logs.max()), np.logaddexp(reached, added[starts]), expected[starts]
+        log_chances = moves.log_weights + (raised - EVENNESS * log_flows)[starts]
+    return Examples(
+        chances=np.exp(log_chances - log_chances.max()),
+        targets=np.logaddexp(reached, lacking[starts]),
+        expected=raised[starts],
+    )
+
+
+def _on_the_high_side(log_h: Array, starts: Array, log_masses: Array, floor: float) -> Array:
+    """Raise each cell's log h until families would go wherever the pilot went.
+
+    The families' share in a cell is its mass times h, over the sum of that for all cells. It should
+    be at least LEAST_DENSITY times the share of the pilot's moves that began there.
+    """
+    log_total = np.logaddexp.reduce(log_masses + log_h)
+    log_visits = np.log(np.bincount(starts, minlength=len(log_h)) / len(starts))
+    least = math.log(LEAST_DENSITY) + log_total + log_visits - log_masses
+    return np.asarray(np.maximum(log_h, np.clip(least, floor, 0)))
 
 
 def _interval(moves: Moves, before: Array, after: Array) -> int:
-    """The steps in which log h changes by about RISE, on the way up to the event."""
-    flows, levels = moves.log_weights + before, cells.levels(before, int(np.ptp(before)) + 1)
-    totals = cells.log_sums(levels, flows)
-    usual = np.logaddexp.reduce(totals) - math.log(len(totals))
-    weights = np.exp(flows - np.maximum(totals, usual - 1)[levels])
-    # Whatever bounds the squares must lie well above RISE, or a long interval could never shorten.
-    rise = np.where(moves.scored, 0.0, after) - before
-    squares = np.where(moves.scored | (moves.carried > 0), np.minimum(rise**2, 50), RISE**2)
+    """The steps in which log h changes by about RISE, from its values `before` and `after` moves.
+
+    It is taken to diffuse, so that the square of its change grows in proportion to the steps.
+    """
+    # Each level on the way up counts alike, unless it carries under 1 / e of the usual flow.
+    log_flows = moves.log_weights + before
+    levels = cells.levels(before, int(np.ptp(before)) + 1)
+    by_level = cells.log_sums(levels, log_flows)
+    usual = np.logaddexp.reduce(by_level) - math.log(len(by_level))
+    weights = np.exp(log_flows - np.maximum(by_level, usual - 1)[levels])
+
+    rises = np.where(moves.scored, 0.0, after) - before
+    is_known = moves.scored | (moves.carried > 0)  # a lost walker has no log h at its end
+    squares = np.where(is_known, np.minimum(rises**2, MOST_SQUARED_RISE), RISE**2)
     return max(round(RISE**2 * (weights @ moves.steps) / (weights @ squares + 1e-9)), 1)

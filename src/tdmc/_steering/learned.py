@@ -10,19 +10,20 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler import Array, Value
+from tdmc._compiler import Value
 from tdmc._dynamics.base import Process
 from tdmc._errors import InputError
 from tdmc._model import Function, ModelFunction, Recording, State
-from tdmc._steering.features import INTERNAL, Progress, describe, of_progress, record_progress
+from tdmc._steering.features import MOLECULAR, Progress, describe, of_progress, record_progress
 from tdmc._steering.margins import margins_at
-from tdmc._steering.network import Network
+from tdmc._steering.network import Network, is_time
 from tdmc._steering.table import Importance, interpolate
+from tdmc._types import Array
 
 
 def is_tabular(network: Network, along: Sequence[str]) -> bool:
     """Whether the time and the features in `along` are all that the network reads."""
-    return all(name in along or "time" in name for name in network.inputs)
+    return all(name in along or is_time(name) for name in network.inputs)
 
 
 class LearnedImportance(Importance):
@@ -42,7 +43,10 @@ class LearnedImportance(Importance):
         _horizon: float | None,
     ) -> None:
         super().__init__(coordinate, values, axes=axes, times=times)
-        self._along, self._network, self._horizon = _along, _network, _horizon
+        self._along = _along
+        self._network = _network
+        self._horizon = _horizon
+        # The event whose margins the network reads. A file does not keep it: see `_for`.
         self._model: Process | None = None
         self._sets: Mapping[str, ModelFunction] = {}
 
@@ -62,7 +66,8 @@ class LearnedImportance(Importance):
         if self._sets:
             return self
         twin = copy.copy(self)
-        twin._model, twin._sets = model, sets
+        twin._model = model
+        twin._sets = sets
         return twin
 
     def _numbers(self) -> list[Array]:
@@ -78,20 +83,21 @@ class LearnedImportance(Importance):
 
     def _record(self, recording: Recording, state: State, wanted: Value) -> Value:
         coordinate = self._function if self._has_coordinates else None
-        given = {"coordinate": coordinate, "sets": self._sets, "wanted": wanted}
-        progress = partial(record_progress, recording, **given)
-        return self._height(state, progress, cast(Process, recording.model).dynamics.dt)
+        progress = partial(
+            record_progress, recording, coordinate=coordinate, sets=self._sets, wanted=wanted
+        )
+        return self._log_importance(state, progress, cast(Process, recording.model).dynamics.dt)
 
     def __call__(self, x: Any, t: Any = 0.0) -> Any:
         """The log-importance of one state."""
         x = np.asanyarray(x) if isinstance(x, list | tuple) else x
         coordinates = self._coordinates(x, t) if self._has_coordinates else []
         margins = margins_at(self._model, self._sets, x, t) if self._model else {}
-        return self._height(State(t, x), lambda _: of_progress(coordinates, margins), 0.0)
+        return self._log_importance(State(t, x), lambda _: of_progress(coordinates, margins), 0.0)
 
-    def _height(self, state: State, progress: Progress, dt: float) -> Value:
+    def _log_importance(self, state: State, progress: Progress, dt: float) -> Value:
         """The network's. If it needs velocities or an event that are not at hand, the table's."""
-        tumbles = any(name.startswith(INTERNAL) for name in self._network.inputs)
+        tumbles = any(name.startswith(MOLECULAR) for name in self._network.inputs)
         found = describe(state, self._horizon, progress, tumbles=tumbles, dt=dt)
         if found.keys() >= set(self._network.inputs):
             return self._network.record(found)

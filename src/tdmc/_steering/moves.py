@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,10 +30,10 @@ class Moves:
     starts: Array  # their features, and the guide's log h, as the `Observer` gives them
     ends: Array  # the same; for a walker that ended before the horizon, as at the start
     log_weights: Array
-    steps: Array
-    carried: Array  # 1 for a walker that went on, and 0 for one that ended
+    steps: Array  # that it was allowed
+    carried: Array  # 0 for a walker that ended. Otherwise 1, or a discount for the time taken
     finished: Array  # whether it ended in a way that might score
-    scored: Array
+    scored: Array  # whether it met the event
     ticks: Array  # what passed on its clock, if it went on
 
     def __len__(self) -> int:
@@ -47,3 +48,10 @@ class Moves:
         """Each is kept with this chance."""
         kept = np.flatnonzero(rng.random(len(self)) < share)
         return Moves(*(values[..., kept] for values in vars(self).values()))
+
+
+class TrainingSet(NamedTuple):
+    """A pilot's moves, of which some have scored, and the log of the chance of scoring."""
+
+    moves: Moves
+    log_probability: float

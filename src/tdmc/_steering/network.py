@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdmc._compiler import Array, Value
+from tdmc._compiler import Value
 from tdmc._engine.jit import compiled, reordered
+from tdmc._types import Array
 
-BATCH = 128
+BATCH = 128  # points at a time. It is a constant so that the loops over it become vector code
 
 Arrays = tuple[Array, ...]  # one for each layer
 
@@ -23,8 +24,11 @@ Arrays = tuple[Array, ...]  # one for each layer
 def forward(layers: Arrays, activations: Arrays) -> None:
     """From the first of the `activations` to the rest, for a batch."""
     for depth in range(len(layers)):
-        layer, before, after = layers[depth], activations[depth], activations[depth + 1]
-        least = np.float32(0) if depth < len(layers) - 1 else np.float32(-np.inf)
+        layer = layers[depth]
+        before = activations[depth]
+        after = activations[depth + 1]
+        is_rectified = depth < len(layers) - 1
+        least = np.float32(0) if is_rectified else np.float32(-np.inf)
         for unit in range(len(layer)):
             for k in range(BATCH):
                 after[unit, k] = 0
@@ -56,12 +60,19 @@ def new_activations(layers: Arrays) -> Arrays:
 
 def predict(layers: Arrays, points: Array) -> Array:
     """`points` has a line for each input."""
-    outputs, single = np.empty(points.shape[1]), tuple(a.astype(np.float32) for a in layers)
+    single = tuple(layer.astype(np.float32) for layer in layers)
+    outputs = np.empty(points.shape[1])
     _predict(single, new_activations(layers), np.ascontiguousarray(points, np.float32), outputs)
     return outputs
 
 
+def is_time(name: str) -> bool:
+    """Whether a feature is the time or the log of the time left."""
+    return "time" in name
+
+
 def warped(feature: Value, pole: float) -> Value:
+    """The log of its distance from `pole`, or the feature itself if that is nan."""
     return feature if math.isnan(pole) else np.log(abs(feature - pole))
 
 
@@ -86,7 +97,7 @@ class Network:
     @property
     def dimensions(self) -> int:
         """Its inputs other than the time."""
-        return sum("time" not in name for name in self.inputs)
+        return sum(not is_time(name) for name in self.inputs)
 
     def _centred(self, features: Mapping[str, Value]) -> Iterator[Value]:
         numbers = np.transpose([self.lowest, self.highest, self.poles, self.means]).tolist()
@@ -103,7 +114,10 @@ class Network:
         def affine(layer: Array, values: Sequence[Value]) -> list[Value]:
             return [sum(map(operator.mul, line, values), line[-1]) for line in layer.tolist()]
 
+        first, *middle, last = self.layers
+        first = first / np.append(self.spreads, 1.0)  # which saves the kernel those divisions
         values = list(self._centred(features))
-        for layer in self.layers[0] / np.append(self.spreads, 1.0), *self.layers[1:-1]:
+        for layer in first, *middle:
             values = [np.maximum(value, 0.0) for value in affine(layer, values)]
-        return np.minimum(np.maximum(affine(self.layers[-1], values)[0], self.floor), 0.0)
+        (log_h,) = affine(last, values)
+        return np.minimum(np.maximum(log_h, self.floor), 0.0)

@@ -6,85 +6,122 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdmc._compiler import Array
-from tdmc._steering.moves import Moves
+from tdmc._steering.moves import Moves, TrainingSet
 from tdmc._steering.spreading import SpreadPopulation
 
-MOST_NUMBERS = 4 * 10**6  # in a population, and in the starts of the moves that are kept
-FEWEST_RESAMPLINGS = 32  # on the way to a horizon
+MOST_NUMBERS = 4 * 10**6  # 32 MB, for a population, and for the starts of the moves that are kept
+FEWEST_RESAMPLINGS = 32  # on the way to a horizon: two for each of the fit's periods of time
 GRADE = 8  # an interval is at most one part in so many of the time gone, or of the time left
-NEAREST = 4  # the walkers that stand in for an event that none reached
+NEAREST = 4  # the walkers that stand in for an event that none reached. One might be a fluke
+
+# With no horizon, a pilot ends by how much its log-probability rose in its last third.
+SETTLED_RISE = 0.1  # a tenth of the probability, which hardly matters to a fit of its logarithm
+STEADY_RISE = 0.9  # about what hits give that have come at a steady rate for half of the time
+LOG_LITTLE_WEIGHT = -3  # 5 % of the paths are still going
+LOG_LITTLE_PROMISE = -2  # they are expected to add a seventh to the probability
 
 
 class Pilot:
-    """`duration` is for an event that must happen in the end: the pilot learns the chance that it
-    is soon. It is None for any other, and otherwise the least time to run for."""
+    """Runs `population` to its end.
+
+    `duration` is None, except for an event that must happen in the end, as in a passage time. Its
+    chance is then 1 from every state, so the pilot learns the chance that it happens soon. It runs
+    for at least `duration` ticks, and leaves here the time that it did run for.
+    """
 
     def __init__(self, population: SpreadPopulation, duration: float | None) -> None:
-        self.population, self.duration = population, duration
-        self._pieces: list[Moves] = []
-        share, held, rng = 1.0, 0, population.rng
+        self.population = population
+        self.duration = duration
+        self._kept: list[Moves] = []
+        self._kept_count = 0
+        self._kept_share = 1.0
         for moves in self._rounds():
-            self._pieces.append(moves if share == 1 else moves.thinned(share, rng))
-            held += len(self._pieces[-1].scored)
-            if held * len(moves.starts) > MOST_NUMBERS:
-                self._pieces = [piece.thinned(0.5, rng) for piece in self._pieces]
-                share, held = share / 2, sum(len(piece.scored) for piece in self._pieces)
+            self._keep(moves)
+
+    def _keep(self, moves: Moves) -> None:
+        """Keep an even sample of all the moves so far, and halve it when it outgrows its room."""
+        rng = self.population.rng
+        if self._kept_share < 1:
+            moves = moves.thinned(self._kept_share, rng)
+        self._kept.append(moves)
+        self._kept_count += len(moves)
+        numbers_each = len(moves.starts)
+        if self._kept_count * numbers_each > MOST_NUMBERS:
+            self._kept = [part.thinned(0.5, rng) for part in self._kept]
+            self._kept_count = sum(map(len, self._kept))
+            self._kept_share /= 2
 
     def _rounds(self) -> Iterator[Moves]:
+        """Until every walker has ended or, with no horizon, until more would teach little."""
         population = self.population
-        steps, found, clock = [0], [-math.inf], 0.0
+        has_horizon = population.problem.ticks is not None
+        steps = [0]
+        log_probabilities = [-math.inf]
+        elapsed = 0.0
         while population.count:
             moves = population.advance(self._longest_interval())
             yield moves
-            steps.append(population.step)
-            found.append(population.log_probability)
-            if population.problem.ticks is not None or not population.count:
+            if has_horizon or not population.count:
                 continue
-            if found[-1] == -math.inf and len(steps) > 2 * population.size:
-                return
-            earlier = found[np.searchsorted(steps, steps[-1] * 2 / 3, "right") - 1]
-            if self.duration is not None:
-                weights = np.exp(moves.log_weights - moves.log_weights.max())
-                clock += np.average(moves.ticks, weights=weights)
-                # The sum grows no faster than if hits had come steadily for half the time.
-                if clock >= self.duration and found[-1] < earlier + 0.9:
-                    self.duration = clock
+            found = population.log_probability
+            steps.append(population.step)
+            log_probabilities.append(found)
+            if found == -math.inf and len(steps) > 2 * population.size:
+                return  # it may never arrive. A larger pilot will be given more rounds
+            two_thirds = np.searchsorted(steps, population.step * 2 / 3, "right") - 1
+            earlier = log_probabilities[two_thirds]
+            if self.duration is None:
+                if found < earlier + SETTLED_RISE and self._little_is_left():
                     return
-            elif found[-1] < earlier + 0.1 and self._little_is_left():
+                continue
+            weights = np.exp(moves.log_weights - moves.log_weights.max())
+            elapsed += np.average(moves.ticks, weights=weights)
+            if elapsed >= self.duration and found < earlier + STEADY_RISE:
+                self.duration = elapsed
                 return
 
     def _little_is_left(self) -> bool:
         """Nearly all of the weight has ended, and the guide expects little of the rest."""
         population = self.population
-        alive = np.logaddexp.reduce(population.log_weights)
-        expected = np.logaddexp.reduce(population.log_weights + population.seen[-1])
-        return bool(
-            alive < -3 and (not population.guide or expected < population.log_probability - 2)
-        )
+        if np.logaddexp.reduce(population.log_weights) >= LOG_LITTLE_WEIGHT:
+            return False
+        if population.guide is None:
+            return True
+        promise = np.logaddexp.reduce(population.log_weights + population.log_committors)
+        return bool(promise < population.log_probability + LOG_LITTLE_PROMISE)
 
     def _longest_interval(self) -> float:
-        population, problem = self.population, self.population.problem
+        """The most steps until the next resampling."""
+        population = self.population
+        problem = population.problem
         if problem.ticks is None or not problem.stepping.in_step:
-            return max(population.step / GRADE, 1)
-        # Where a walker ends hangs on its last few steps.
-        left = problem.ticks - population.step if population.observer.at_horizon else math.inf
-        return min(problem.ticks / FEWEST_RESAMPLINGS, left / GRADE)
+            return max(population.step / GRADE, 1)  # the time scale of the event is not yet known
+        longest = problem.ticks / FEWEST_RESAMPLINGS
+        if population.observer.at_horizon:  # where a walker ends hangs on its last few steps
+            return min(longest, (problem.ticks - population.step) / GRADE)
+        return longest
 
-    def lessons(self) -> tuple[Moves, float] | None:
-        """The moves, and the log-probability of the event or, failing that, of coming nearest."""
-        if not self._pieces:
+    def training_set(self) -> TrainingSet | None:
+        """None if no walker reached the event, and nothing says which came nearest."""
+        if not self._kept:
             return None
-        moves = Moves.joined(self._pieces)
+        moves = Moves.joined(self._kept)
         if self.duration:
+            # "Soon" is by a discount, of e for each half of the pilot's duration.
             moves.carried = moves.carried * np.exp(-2 * moves.ticks / self.duration)
         if moves.scored.any():
-            return moves, self.population.log_probability
+            return TrainingSet(moves, self.population.log_probability)
+        return self._with_nearest_as_scored(moves)
+
+    def _with_nearest_as_scored(self, moves: Moves) -> TrainingSet | None:
+        """A fit to these leads the next pilot as far as this one got, and so lets it go further."""
         observer = self.population.observer
-        tried = moves.finished if observer.at_horizon else moves.carried > 0
-        if observer.margin is None or not tried.any():
+        candidates = moves.finished if observer.at_horizon else moves.carried > 0
+        if observer.margin is None or not candidates.any():
             return None
-        margins: Array = np.where(tried, moves.ends[observer.margin], -np.inf)
-        near = tried & (margins >= np.sort(margins)[-NEAREST:][0])
-        moves = replace(moves, scored=near, carried=moves.carried * ~near)
-        return moves, min(float(np.logaddexp.reduce(moves.log_weights[near])), 0.0)
+        margins = np.where(candidates, moves.ends[observer.margin], -np.inf)
+        least_margin = np.sort(margins)[-NEAREST:][0]
+        nearest = candidates & (margins >= least_margin)
+        moves = replace(moves, scored=nearest, carried=moves.carried * ~nearest)
+        log_probability = float(np.logaddexp.reduce(moves.log_weights[nearest]))
+        return TrainingSet(moves, min(log_probability, 0.0))

@@ -23,7 +23,9 @@ from tdmc._steering.moves import RISE, Guide, Moves
 from tdmc._types import Array
 
 WALKERS_PER_CELL = 8  # so that a cell seldom loses all of its walkers in one move
-FEWEST_CELLS, MOST_CELLS = 4, 48  # along one ladder. The cost of finding regions grows with them
+FEWEST_CELLS = 4  # along one ladder
+MOST_CELLS = 48  # the cost of finding regions grows with them
+GUIDED_EVENNESS = 0.5  # halfway between going by the flow and giving each level the same
 NEGLIGIBLE = 3  # a cell this far below the log-probability cannot add 5 % to it, and is let go
 
 
@@ -39,8 +41,8 @@ class SpreadPopulation:
     seen: its features, and last the guide's log h.
     log_weights: they add up to the chance that a path is still going.
     origins: the guide's log h where its line of descent began.
-    needs: the log of the number of families that would be as dense as this population was, all
-        along its line of descent. See `checking.py`.
+    log_families_needed: of the number that would be as dense as this population was, all along
+        its line of descent. See `checking.py`.
     """
 
     def __init__(
@@ -62,14 +64,14 @@ class SpreadPopulation:
         self.rng = np.random.default_rng(key[3:])
         self.step = 0
         self.log_probability = -math.inf  # of the event, by the walkers that have scored so far
-        self.arrivals: list[Array] = []  # their log-weights and their needs
+        self.arrivals: list[Array] = []  # their log-weights and log_families_needed
 
         self._population = Population(problem, problem.new_walkers(size, key), key[3:7], size, size)
         self._population.resample(np.flatnonzero(self._population["copies"] == 1))
         self.seen = self._look()
         self.log_weights = np.full(self.count, -math.log(size))
-        self.origins = self.seen[-1]
-        self.needs = np.full(self.count, -math.inf)
+        self.origins = self.log_committors
+        self.log_families_needed = np.full(self.count, -math.inf)
 
         self._interval = 1.0
         self._control = control
@@ -80,6 +82,11 @@ class SpreadPopulation:
     @property
     def count(self) -> int:
         return self._population.count
+
+    @property
+    def log_committors(self) -> Array:
+        """The guide's log h for each walker, or 0 if there is no guide."""
+        return np.asarray(self.seen[-1])
 
     def advance(self, longest: float) -> Moves:
         """One round: resample, move on by at most `longest` steps, and see what came of it."""
@@ -100,17 +107,19 @@ class SpreadPopulation:
         self._population.resample(parents)
         self.log_weights = self.log_weights[parents]
         self.origins = self.origins[parents]
-        self.needs = self.needs[parents]
+        self.log_families_needed = self.log_families_needed[parents]
 
     # The selection.
 
     def _resample(self) -> None:
         """Systematically, in an order that puts like walkers side by side."""
         shares, order = self._shares()
-        comb = np.floor(np.cumsum(shares[order]) * (self.size - 1e-6) + self.rng.random())
-        parents = np.repeat(order, np.diff(comb, prepend=0).astype(int))
+        teeth = self.size - 1e-6  # so that rounding cannot add a walker
+        copies_so_far = np.floor(np.cumsum(shares[order]) * teeth + self.rng.random())
+        parents = np.repeat(order, np.diff(copies_so_far, prepend=0).astype(int))
         self.log_weights = self.log_weights - np.log(np.maximum(shares * self.size, 1e-300))
-        self.needs = np.maximum(self.needs, self.origins - self.seen[-1] - self.log_weights)
+        needed_here = self.origins - self.log_committors - self.log_weights
+        self.log_families_needed = np.maximum(self.log_families_needed, needed_here)
         self._follow(parents)
         self.seen = self.seen.take(parents, axis=1)
         self._population["copies"] = 1.0
@@ -125,7 +134,8 @@ class SpreadPopulation:
         count = int(np.clip(self.size // WALKERS_PER_CELL, FEWEST_CELLS, MOST_CELLS))
         guessed = self.guide.log_probability if self.guide else -math.inf
         least = max(self.log_probability, guessed) - NEGLIGIBLE
-        levels = [cells.levels(ladder, count) for ladder in self._ladders(least > -math.inf)]
+        has_arrived = least > -math.inf
+        levels = [cells.levels(ladder, count) for ladder in self._ladders(has_arrived)]
         first_centre = int(self.rng.integers(self.count))
         regions = cells.far_apart(cells.standardised(self.seen[:-1]), first_centre, count)
 
@@ -133,15 +143,17 @@ class SpreadPopulation:
         by_level = [cells.evened(bins, self.log_weights, 1, least) for bins in levels]
         shares = (np.mean(by_level, axis=0) + by_region) / 2 if levels else by_region
         if self.guide is not None:
-            guided = cells.evened(levels[0], self.log_weights + self.seen[-1], 0.5)
+            guided = cells.evened(
+                levels[0], self.log_weights + self.log_committors, GUIDED_EVENNESS
+            )
             shares = self.exploring * shares + (1 - self.exploring) * guided
         keys = regions * count + (levels[0] if levels else 0)
         return shares, np.argsort(keys.astype(np.int16), kind="stable")
 
     def _ladders(self, has_arrived: bool) -> list[Array]:
-        """The numbers along which to keep walkers at every level."""
+        """A ladder is a number for each walker, at every level of which some are to be kept."""
         margin = self.observer.margin
-        rising = [self.seen[-1]] if self.guide else []
+        rising = [self.log_committors] if self.guide else []
         if margin is not None:
             rising.append(self.seen[margin])
         weights = np.exp(self.log_weights - self.log_weights.max())
@@ -182,11 +194,14 @@ class SpreadPopulation:
         if self.observer.at_horizon:
             moves.ends[:, moves.finished] = self.observer(finished)
         logs = self.log_weights[moves.scored]
-        self.arrivals.append(np.array([logs, self.needs[moves.scored]]))
+        self.arrivals.append(np.array([logs, self.log_families_needed[moves.scored]]))
         self.log_probability = np.logaddexp.reduce(logs, initial=self.log_probability)
 
     def _adjust_interval(self, moves: Moves) -> None:
-        """With no guide, take log h to rise evenly along the population, as its weights fall."""
+        """With no guide, take log h to rise evenly along the population, as its weights fall.
+
+        Then lengthen the interval if that log h changed by less than RISE, or else shorten it.
+        """
         lines = self.observer.progress or self.observer.components
         starts, ends = moves.starts[lines], moves.ends[lines]
         spans = np.ptp(np.hstack([starts, ends]), axis=1) + 1e-300

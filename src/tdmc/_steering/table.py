@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler import Array, Table, Value, entries, real
+from tdmc._compiler import Table, Value, entries, real
 from tdmc._engine.steering import Steering
 from tdmc._errors import InputError
 from tdmc._model import NOT_FINITE, Function, ModelFunction, Recording, State, all_finite, fault
+from tdmc._types import Array
 
-MOST_COORDINATES = 4
+MOST_COORDINATES = 4  # each doubles the corners that a look-up reads
 
 
 def record_coordinates(
@@ -30,9 +31,13 @@ def record_coordinates(
 
 def locate(axis: Array, value: Any) -> tuple[Any, Any]:
     """The cell of a rising axis that holds `value`, and how far along the cell it lies."""
+    # The position, in cells, is piecewise linear in the value. It bends where the spacing changes,
+    # so an even axis takes one product, and none takes a search.
     slopes = 1 / (axis[1:] - axis[:-1])
-    position, slope = (value - axis[0]) * slopes[0], slopes[0]
-    for k in np.flatnonzero(abs(slopes[1:] / slopes[:-1] - 1) > 1e-6) + 1:  # the spacing changes
+    bends = np.flatnonzero(abs(slopes[1:] / slopes[:-1] - 1) > 1e-6) + 1
+    slope = slopes[0]
+    position = (value - axis[0]) * slope
+    for k in bends:
         position = position + np.maximum(value - axis[k], 0.0) * (slopes[k] - slope)
         slope = slopes[k]
     position = np.minimum(np.maximum(position, 0.0), len(axis) - 1.0)
@@ -47,7 +52,10 @@ def _strides(axes: Sequence[Array]) -> list[int]:
 def interpolate(
     entry: Callable[[Any, int], Any], axes: Sequence[Array], point: Sequence[Any]
 ) -> Any:
-    """Multilinear, and flat beyond the ends. `point` may hold numbers, arrays or nodes."""
+    """Multilinear, and flat beyond the ends. `point` may hold numbers, arrays or nodes.
+
+    `entry(corner, shift)` reads the flattened table at the sum of those two.
+    """
     strides = _strides(axes)
     cells, fractions = zip(*map(locate, axes, point), strict=True)
     corner = sum(cell * stride for cell, stride in zip(cells, strides, strict=True))
@@ -55,7 +63,8 @@ def interpolate(
     def blend(depth: int, shift: int) -> Any:
         if depth == len(axes):
             return entry(corner, shift)
-        low, high = blend(depth + 1, shift), blend(depth + 1, shift + strides[depth])
+        low = blend(depth + 1, shift)
+        high = blend(depth + 1, shift + strides[depth])
         return low + fractions[depth] * (high - low)
 
     return blend(0, 0)

@@ -192,7 +192,7 @@ def test_a_failed_check_sends_learning_on_and_warns_only_if_that_fails(failures,
     if failures == 1:
         assert not ring(rtol=0.1).warnings
     else:
-        with pytest.warns(tdmc.AccuracyWarning, match="40% of the paths.*Raise max_walker_steps"):
+        with pytest.warns(tdmc.MissedRouteWarning, match="40% of the paths.*max_walker_steps=1e8"):
             ring(rtol=0.1, max_walker_steps=1e7)
     assert sizes[1] >= 2 * sizes[0]
 
@@ -241,7 +241,7 @@ def ruin(top, **options):
 
 
 def test_a_probability_too_small_for_a_float(tmp_path):
-    with pytest.warns(tdmc.AccuracyWarning, match="too small for a float"):
+    with pytest.warns(tdmc.RoundingWarning, match="too small for a float"):
         found = ruin(419)
     log, exact = found.log(), math.log(8) - 419 * math.log(9)
     assert_agrees(math.exp(log.value - exact), log.stderr, 1, precision=0.11)

@@ -37,7 +37,7 @@ def test_a_route_through_a_slow_reaction_is_found_or_warned_of(seed):
 def test_the_warning_names_the_reaction():
     model, *_ = leaky_gene(1e-7, 30)
     model["hits"] = lambda x: x[1] >= 16
-    with pytest.warns(tdmc.AccuracyWarning, match=r"Reaction 0 \(which adds \[1, 0\]\)"):
+    with pytest.warns(tdmc.MissedRouteWarning, match=r"Reaction 0 \(which adds \[1, 0\]\)"):
         tdmc.probability(**model, horizon=10, rng=0)
 
 

@@ -70,7 +70,7 @@ def test_two_routes_of_a_few_large_steps_are_both_kept():
 
 
 def test_samples_that_say_nothing_of_their_error_warn():
-    with pytest.warns(tdmc.AccuracyWarning, match="same time"):
+    with pytest.warns(tdmc.SampleSizeWarning, match="same time"):
         tdmc.passage_time(tdmc.SDE(1, 0, dt=1), 0, hits=lambda x: x >= 3)
     with pytest.warns(tdmc.AccuracyWarning, match="walkers score"):
         tdmc.expectation(BROWNIAN, 0, lambda x: x > 3.2, horizon=1, normalize=True, rng=0)
@@ -201,7 +201,7 @@ def test_success_on_every_path_is_not_certainty():
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_budget_of_work_returns_what_it_has(workers):
-    with pytest.warns(tdmc.AccuracyWarning, match="Unconverged"):
+    with pytest.warns(tdmc.BudgetWarning, match="Unconverged"):
         found = crossing(0.04, coordinate=itself, rtol=1e-4, max_walker_steps=4e7, workers=workers)
     assert not found.converged
     assert 2e7 < found.walker_steps <= 4e7
@@ -209,7 +209,7 @@ def test_a_budget_of_work_returns_what_it_has(workers):
 
 
 def test_a_budget_of_time_ends_walkers_that_never_would():
-    with pytest.warns(tdmc.AccuracyWarning, match="Unconverged"):
+    with pytest.warns(tdmc.BudgetWarning, match="Unconverged"):
         found = tdmc.probability(
             tdmc.SDE(0, 0, dt=1), 0, hits=lambda x: x > 1, avoids=lambda x: x < -1, max_seconds=0.3
         )

@@ -13,14 +13,18 @@ from tdmc._jobs.rare.events import Event, Request
 from tdmc._model import columns
 from tdmc._run import Purpose, Run, Sampled, doubt_if_unconverged
 from tdmc._statistics import MANY_FAMILIES, Estimate, Path, distrust, from_logarithm, summarise
+from tdmc._statistics.independent import Distrust
 from tdmc._steering.table import Importance
 from tdmc._types import Array
 
 
-def report(run: Run, result: Sampled, request: Request, path_cost: float = 0) -> Estimate:
-    """`path_cost` is the steps in an unsteered path, if these families were steered."""
+def report(
+    run: Run, result: Sampled, request: Request, path_cost: float = 0, *, starved: bool = False
+) -> Estimate:
+    """`path_cost` is the steps in an unsteered path, if these families were steered. They are
+    `starved` if the budget cut short the learning of their steering."""
     paths = _sample_paths(run, result, request.paths)
-    estimate = _estimate(run, result, request)
+    estimate = _estimate(run, result, request, starved)
     observables = _conditional(estimate, result.problem, result.samples)
     estimate = _in_plain_units(run, estimate, result.log_unit)
     if 0 < estimate.stderr < math.inf:
@@ -54,8 +58,10 @@ def _in_plain_units(run: Run, scaled: Estimate, log_unit: float) -> Estimate:
     return replace(zero, warnings=run.warnings, _logarithm=(log, error))
 
 
-def _estimate(run: Run, result: Sampled, request: Request) -> Estimate:
-    problem, samples, count = result.problem, result.samples[:, 0], result.count
+def _estimate(run: Run, result: Sampled, request: Request, starved: bool) -> Estimate:
+    problem = result.problem
+    samples = result.samples[:, 0]
+    count = result.count
     importance = problem.importance if isinstance(problem.importance, Importance) else None
     unknown = Estimate(
         value=math.nan,
@@ -72,24 +78,22 @@ def _estimate(run: Run, result: Sampled, request: Request) -> Estimate:
         doubt_if_unconverged(run, result, request.goal)
         return replace(unknown, warnings=run.warnings)
     summary = summarise(result.samples[:, :1])
-    value, effective = float(summary.mean[0]), float(summary.effective[0])
+    value = float(summary.mean[0])
+    effective = float(summary.effective[0])
     highest = 1.0
     if result.settled_at_start:
         stderr = 0.0
     elif value:
         # If every path succeeded, the interval still leaves room for 3 failures in as many.
         stderr = float(summary.stderr[0]) or (1.5 / count if value == 1 else 0.0)
-        if doubt := distrust(samples, effective, problem.hand_steered):
-            more = (
-                request.goal.more(count, doubt.factor, stderr / value) if result.converged else ""
-            )
-            run.doubt(f"{doubt.reason} {any_of(more, request.better_steering)}", doubt.kind)
+        doubt = distrust(samples, effective, problem.hand_steered)
+        doubt_the_error_bar(run, result, request, doubt, stderr / value)
         doubt_if_unconverged(run, result, request.goal)
     else:
         stderr = math.inf
         if problem.importance is None:
             highest = min(3 / count, 1.0)  # the rule of three
-        _doubt_no_hits(run, result, request)
+        _doubt_no_hits(run, result, request, starved)
     return replace(
         unknown,
         value=value,
@@ -103,12 +107,26 @@ def _estimate(run: Run, result: Sampled, request: Request) -> Estimate:
     )
 
 
-def _doubt_no_hits(run: Run, result: Sampled, request: Request) -> None:
+def doubt_the_error_bar(
+    run: Run, result: Sampled, request: Request, doubt: Distrust | None, error: float
+) -> None:
+    """Warn of any `doubt` in a result that has this relative `error`, and say what would help."""
+    if doubt is None:
+        return
+    # To ask for more is of no use to a run that could not finish what it was asked.
+    more = request.goal.more(result.count, doubt.factor, error) if result.converged else ""
+    run.doubt(f"{doubt.reason} {any_of(more, request.better_steering)}", doubt.kind)
+
+
+def _doubt_no_hits(run: Run, result: Sampled, request: Request, starved: bool) -> None:
     count = result.count
+    says_little = f"No hits in {count:,} families say little of the event"
     if not result.converged and not result.gave_up:
-        run.doubt_the_budget(
-            f"before any hit. No hits in {count:,} families say little of the event"
-        )
+        in_all = run.walker_steps + (result.shortfall - 1) * result.walker_steps
+        run.doubt_the_budget(f"before any hit. {says_little}", in_all / max(run.walker_steps, 1))
+        return
+    if starved and not result.gave_up:
+        run.doubt_the_budget(f"before it had learned to steer. {says_little}")
         return
     was_steered = result.problem.importance is not None or run.walker_steps > result.walker_steps
     if was_steered:
@@ -125,7 +143,8 @@ def _conditional(estimate: Estimate, event: Event, samples: Array) -> dict[str, 
     """Each observable's sum over the event's, with the error of the linearised ratio."""
     results = {}
     for name, part in columns(event.shapes).items():
-        sums, shape = samples[:, 1:][:, part], event.shapes[name]
+        sums = samples[:, 1:][:, part]
+        shape = event.shapes[name]
         value = np.full(shape, math.nan)
         stderr = np.full(shape, math.inf)
         if estimate.value > 0:

@@ -19,7 +19,9 @@ from tdmc._types import Array
 
 @dataclass(frozen=True)
 class Explored:
-    """duration: how long a steady pilot ran, in ticks.
+    """A pilot or a check, once it has run.
+
+    duration: how long a steady pilot ran, in ticks.
     missed: of a check that could tell, the share of the probability that the last fit lacks.
     guide: the new fit, unless this is a check that was passed, or there was nothing to fit.
     axes, values: that fit as a table.
@@ -44,19 +46,19 @@ class Explored:
 
     @staticmethod
     def arrays(pilot: Pilot, missed: float | None) -> dict[str, Any]:
-        """Fit the pilot's moves, unless it has passed the last fit."""
+        """What a checkpoint keeps. It has a new fit, unless this check has passed the last one."""
         population = pilot.population
         found: dict[str, Any] = {"size": population.size, "duration": pilot.duration or 0}
         if missed is not None:
             found["missed"] = missed
-        training = None if missed == 0 else pilot.lessons()
+        training = None if missed == 0 else pilot.training_set()
         if training is None:
             return found
         from tdmc._steering import fitting, tabulating  # they bring in SciPy
 
         observer = population.observer
-        network, interval = fitting.fit(*training, observer, population.guide, population.rng)
-        axes, values = tabulating.tabulate(network, training[0], observer, observer.table_axes)
+        network, interval = fitting.fit(training, observer, population.guide, population.rng)
+        axes, values = tabulating.tabulate(network, training.moves, observer)
         found |= {f"axis_{k}": axis for k, axis in enumerate(axes)}
         found |= {f"layer_{k}": layer for k, layer in enumerate(network.layers)}
         return found | {
@@ -76,6 +78,7 @@ class Explored:
 
     @classmethod
     def of(cls, arrays: Entry, walker_steps: int, observer: Observer) -> "Explored":
+        """From what the method `arrays` gave, in this call or in an earlier one."""
         values = arrays.get("values", np.zeros(()))
         return cls(
             observer=observer,
@@ -91,11 +94,9 @@ class Explored:
     def importance(self, event: Event, coordinate: Function | None) -> Importance:
         """The fit, frozen."""
         assert self.guide is not None
-        network, along, horizon = (
-            self.guide.network,
-            self.observer.table_axes,
-            self.observer.horizon,
-        )
+        network = self.guide.network
+        along = self.observer.table_axes
+        horizon = self.observer.horizon
         table: dict[str, Any] = {"times": None, "axes": self.axes}
         if horizon:
             table = {"times": self.axes[0], "axes": self.axes[1:]}

@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 
 from tdmc._advice import any_of
-from tdmc._compiler import Array
 from tdmc._dynamics.base import Dynamics, Process
 from tdmc._engine.families import MAX_POPULATION
 from tdmc._engine.rules import Branching, as_branching
 from tdmc._errors import ConvergenceWarning, InputError, SampleSizeWarning
+from tdmc._jobs.rare.estimates import doubt_the_error_bar
 from tdmc._jobs.rare.events import Event, Request, named_sets
 from tdmc._jobs.rare.learning import Learned, Learner
 from tdmc._jobs.rare.slow_reactions import check_slow_reactions
@@ -34,12 +34,14 @@ from tdmc._run import (
 from tdmc._statistics import Estimate, distrust
 from tdmc._steering.table import Importance
 from tdmc._storage import FilePath
+from tdmc._types import Array
 
 FAMILIES = 256  # few and long, so that the burn-in grows with the precision asked for
 SCOUTS = 64  # the families that try a window out
 SHORTEST_WINDOW = 256  # steps. In fewer, most of a walker's life would be its burn-in
 MOST_WINDOWS = 100  # that are tried. Each is at least twice as long as the last
 MOST_GROWTH = 8  # from one window to the next, since the scouts gauge the need only roughly
+DRIFT_GROWTH = 4  # of a window in which the rate of hits has not yet settled
 UNSTEERED_WALKERS = 1000  # at least, since a rare long wait may carry much of the mean
 
 
@@ -100,7 +102,8 @@ def solve(event: Event, request: Request, options: Options) -> Estimate:
 def _mean_time(
     run: Run, event: Event, request: Request, learned: Learned, attempt: int
 ) -> Estimate:
-    steered, goal = learned.steer(event), request.goal
+    steered = learned.steer(event)
+    goal = request.goal
     if steered.importance is None:
         run.bar.restart("Walkers", 0)
         never_opens = Window.of(steered, math.inf, 0.0)
@@ -138,7 +141,8 @@ def _in_a_window(run: Run, steered: Event, goal: Goal, burn_in: float, attempt: 
         heights = _heights_in_basin(run, steered, length / 2, stage)
         if heights is None:
             break
-        window = Window.of(steered, length, float(np.median(heights)) if len(heights) else LOWEST)
+        basin_level = float(np.median(heights)) if len(heights) else LOWEST
+        window = Window.of(steered, length, basin_level)
         scouts = sample(run, window, run.key(Purpose.WINDOW, stage, 0), Goal(SCOUTS))
         if not scouts.converged:
             break
@@ -156,7 +160,9 @@ def _in_a_window(run: Run, steered: Event, goal: Goal, burn_in: float, attempt: 
             result = final
             if not MeanTime(final.samples).drifts():
                 break
-            result.converged, result.shortfall, growth = False, max(final.shortfall, 4), 4
+            growth = DRIFT_GROWTH
+            result.converged = False
+            result.shortfall = max(final.shortfall, growth)
         length = 2 * dynamics._whole(length * min(growth, max(affordable, 2)) / 2)
     return result
 
@@ -188,16 +194,18 @@ def _estimate(run: Run, steered: Event, result: Sampled, request: Request) -> Es
         _doubt_no_hits(run, result, request)
         unknown = Estimate(value=math.nan, stderr=math.inf, walker_steps=run.walker_steps)
         return replace(unknown, warnings=run.warnings, converged=False, importance=importance)
-    goal, dynamics = request.goal, steered.model.dynamics
+    goal = request.goal
+    dynamics = steered.model.dynamics
     error, effective = found.precision()
-    if found.mean and (doubt := distrust(found.carriers, effective, steered.hand_steered)):
-        more = goal.more(result.count, doubt.factor, error) if result.converged else ""
-        run.doubt(f"{doubt.reason} {any_of(more, request.better_steering)}", doubt.kind)
+    if found.mean:
+        doubt = distrust(found.carriers, effective, steered.hand_steered)
+        doubt_the_error_bar(run, result, request, doubt, error)
     if found.mean and not found.stderr:
         message = "Every walker took the same time, so the error bar is 0 only if all must."
         run.doubt(message, SampleSizeWarning)
     if result.converged and found.is_rare and steered.importance is not None:
-        span, tolerated = result.samples[:, TIME].sum(), found.stderr / found.mean**2
+        span = result.samples[:, TIME].sum()
+        tolerated = found.stderr / found.mean**2  # the error of the rate
         check_slow_reactions(run, steered.unsteered, goal, span, tolerated, timed=True)
     doubt_if_unconverged(run, result, goal)
     # Brute force costs the mean time for each walker, and its times spread about as widely.
@@ -220,12 +228,15 @@ def _estimate(run: Run, steered: Event, result: Sampled, request: Request) -> Es
 
 
 def _doubt_no_hits(run: Run, result: Sampled, request: Request) -> None:
-    seen = f"No hits were seen through to the end in {run.walker_steps:.3g} walker-steps"
-    advice = any_of(request.better_steering)
+    seen = f"No hits could be counted in {run.walker_steps:.3g} walker-steps"
+    trapped = "If walkers can be trapped for good, the mean time is infinite"
     if not request.learns and not request.has_importance:
-        advice = "It was not steered: for a rare event, pass coordinate='auto'."
-    advice += " If walkers can be trapped for good, the mean time is infinite"
-    if result.gave_up:
-        run.doubt(f"{seen}, so the run is unconverged. {advice}.", ConvergenceWarning)
+        advice = " It was not steered: for a rare event, pass coordinate='auto'."
+    elif result.gave_up:
+        advice = f" {any_of(request.better_steering)}"
     else:
-        run.doubt_the_budget(f"before any hit. {seen}. {advice}")
+        advice = ""  # the budget has not let the steering show what it can do
+    if result.gave_up:
+        run.doubt(f"{seen}, so the run is unconverged.{advice} {trapped}.", ConvergenceWarning)
+    else:
+        run.doubt_the_budget(f"before it had an estimate. {seen}.{advice} {trapped}")

@@ -37,7 +37,8 @@ from tdmc._types import Array
 
 UNSTEERED_WALKERS = 32  # enough to cost a path of brute force to some 20 %
 # Steering costs about as much as so many paths to learn, and so many over rtol ** 2 to use.
-LEARNING_PATHS, STEERED_PATHS = 5000, 20
+LEARNING_PATHS = 5000
+STEERED_PATHS = 20
 TRIFLING_STEPS = 10**7  # on the vector path these take less time than a fit
 
 
@@ -106,7 +107,8 @@ def probability(
 
 
 def solve(event: Event, request: Request, options: Options) -> Estimate:
-    run, goal = Run(event.model, options), request.goal
+    run = Run(event.model, options)
+    goal = request.goal
     # Before the run is described, so that a checkpoint knows the coordinate too.
     learner = Learner(run, event, request) if request.learns else None
     fixed = {"horizon": event.horizon, "observables": list(event.observables)}
@@ -129,12 +131,14 @@ def _estimate(
     run: Run, event: Event, request: Request, plain: Sampled | None, learned: Learned, attempt: int
 ) -> Estimate:
     """By fresh families. `plain` are any unsteered ones that have been followed already."""
-    problem, goal = learned.steer(event), request.goal
+    problem = learned.steer(event)
+    goal = request.goal
     path_cost = _path_cost(run, event.unsteered, plain) if problem.importance else 0
     if learned.importance is not None and goal.walkers is None:
         goal = replace(goal, outlasts_heavy_tail=True)
     run.bar.restart("Families", 0)
-    result = sample(run, problem, _key(run, attempt + (plain is not None)), goal)
+    earlier_estimates = attempt if plain is None else attempt + 1
+    result = sample(run, problem, _key(run, earlier_estimates), goal)
     learned.doubt_a_missed_route(run, request)
     if result.converged and path_cost and result.samples[:, 0].any():
         stderr = summarise(result.samples[:, :1]).stderr[0] * math.exp(result.log_unit)
@@ -143,20 +147,20 @@ def _estimate(
     earlier = learned.trial or (None if result.count else plain)
     if earlier and not result.converged and result.count < earlier.count:
         # The budget is spent, and there is more to be had from the families before these.
-        result, request = replace(earlier), replace(request, paths=0)
+        result = replace(earlier)
+        request = replace(request, paths=0)
         result.judge(request.goal, first_column)
         result.converged = False
-    return report(run, result, request, path_cost)
+    return report(run, result, request, path_cost, starved=learned.ended_on_budget)
 
 
 def _key(run: Run, earlier_estimates: int) -> Array:
-    if not earlier_estimates:
+    """Each estimate draws fresh numbers."""
+    if earlier_estimates == 0:
         return run.key()
-    return (
-        run.key(Purpose.STEERED)
-        if earlier_estimates == 1
-        else run.key(Purpose.STEERED, earlier_estimates)
-    )
+    if earlier_estimates == 1:
+        return run.key(Purpose.STEERED)
+    return run.key(Purpose.STEERED, earlier_estimates)
 
 
 def _brute_force_is_cheaper(event: Event, goal: Goal, so_far: Sampled) -> bool:
@@ -178,7 +182,8 @@ def _path_cost(run: Run, event: Event, plain: Sampled | None) -> float:
     if event.ticks is not None and all_reach_the_horizon:
         return event.ticks
     before = run.walker_steps
-    key, allowance = run.key(Purpose.BRUTE_FORCE), run.steps_left() / 20
+    key = run.key(Purpose.BRUTE_FORCE)
+    allowance = run.steps_left() / 20  # a small part, since the estimate does not need it
     with contextlib.suppress(OutOfBudgetError):
         run_families(run, event, key, range(UNSTEERED_WALKERS), allowance)
     return (run.walker_steps - before) / UNSTEERED_WALKERS

@@ -23,7 +23,9 @@ from tdmc._run import Goal, Purpose, Run
 from tdmc._types import Array
 
 SCOUTS = 128  # walkers: enough to see an event that follows one firing in thirty
-SHORTEST, LONGEST = 16, 4096  # their steps. Between these they take a hundredth of the run's
+# Bounds on their steps. Between these they take a hundredth of the run's.
+SHORTEST = 16
+LONGEST = 4096
 SEEN = 30  # firings in a run, after which its own error bar covers the route
 FEWEST_HITS = 4  # among the scouts. Fewer may have come by the usual route
 
@@ -58,7 +60,8 @@ class _Scouts:
 
     def walk(self, steps: int, problem: Event | None = None) -> float:
         """Gives how many of them met the event."""
-        population, before = self.population, self.population.walker_steps
+        population = self.population
+        before = population.walker_steps
         apply_once(population, Walk((problem or self.event).step_kernel, steps))
         self.run.walker_steps += population.walker_steps - before
         copies = population["copies"]
@@ -86,7 +89,9 @@ def check_slow_reactions(
         return
     habits = _habits(run, event, jumps)
     rates = habits.shares / habits.wait if timed and habits.wait else habits.shares
-    for k in np.flatnonzero((rates * span < SEEN) & (rates > tolerated)).tolist():
+    is_seldom_seen = rates * span < SEEN
+    could_matter = rates > tolerated
+    for k in np.flatnonzero(is_seldom_seen & could_matter).tolist():
         if rates[k] * _chance_after(run, event, k, habits.steps) > tolerated:
             firings = rates[k] * span
             more = goal.more(goal.walkers or 0, SEEN / firings, goal.rtol)
@@ -104,7 +109,9 @@ def _habits(run: Run, event: Event, jumps: Jumps) -> _Habits:
     rates_of = Readout(walker, jumps._checked_rates(walker.recording, event.stepping.state(walker)))
     length = np.clip(run.walker_steps / (100 * SCOUTS), SHORTEST, LONGEST)
     scouts = _Scouts(run, event)
-    firings, waits, done = np.zeros(len(jumps.changes)), 0.0, 0
+    firings = np.zeros(len(jumps.changes))
+    waits = 0.0
+    done = 0
     while scouts.population.count and done < length:
         rates = rates_of(scouts.population)
         rates = rates[rates.any(axis=1)]

@@ -94,7 +94,8 @@ class Window(Paths):
 
     def record_step(self) -> CheckedKernel:
         walker = self.walker()
-        recording, moved = walker.recording, self.stepping.move(walker)
+        recording = walker.recording
+        moved = self.stepping.move(walker)
         self.check_wait(recording, moved)
         opening, closing = OPENING * self.length, CLOSING * self.length
         hit = self.outcome(recording, moved.state, False).finished
@@ -124,7 +125,8 @@ class Window(Paths):
         return walker.kernel(changes)
 
     def score(self, walker: Walker) -> list[Any]:
-        clock, opened = walker[self.stepping.clock], walker["opened"]
+        clock = walker[self.stepping.clock]
+        opened = walker["opened"]
         lived = (opened > 0) & (walker["ending"] > DIED)
         hit = (opened > 0) & (walker["ending"] == HIT)
         overtime = walker["overtime"] * np.exp(walker["log_importance"] - walker["log_weight"])
@@ -150,13 +152,15 @@ class MeanTime:
     def __init__(self, samples: Array) -> None:
         self.samples = samples
         before, opens, time, hits = samples[:, : HITS + 1].mean(axis=0)
-        self.mean, effects = before, samples[:, BEFORE]
+        self.mean = before
+        effects = samples[:, BEFORE]
         if opens and not hits:
             self.mean = math.inf
         elif opens:
             rest = opens * time / hits
             relative = samples[:, [OPENS, TIME, HITS]] / [opens, time, -hits]
-            self.mean, effects = before + rest, effects + rest * relative.sum(axis=1)
+            self.mean = before + rest
+            effects = effects + rest * relative.sum(axis=1)
         self.is_rare = before < 0.95 * self.mean
         self.carriers = samples[:, HITS if self.is_rare else BEFORE]
         self.carried = summarise(self.carriers[:, None])
@@ -170,7 +174,8 @@ class MeanTime:
     def drifts(self) -> bool:
         """Whether the rate of hits differs between the two parts of the window, by three errors."""
         early_time, early_hits, late_time, late_hits = self.samples[:, HITS + 1 :].T
-        time, hits = early_time + late_time, early_hits + late_hits
+        time = early_time + late_time
+        hits = early_hits + late_hits
         if not self.is_rare or not hits.any():
             return False
         surplus = early_hits - hits * early_time.sum() / time.sum()
