@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = ROOT / "docs" / "tutorials"
 EXACT = {
     "double_well": {"chance": 8.2916868e-12, "wait": 1.2288677e6},
+    "multilevel_splitting": {"chance": 3.59658807e-4},
     "tandem_queue": {"overflow": 2.63426e-18},
     "self_avoiding_walks": {"count": 897_697_164},
 }

@@ -1,6 +1,6 @@
 """Branching Monte Carlo on Hairer and Weare's ticketed diffusion Monte Carlo."""
 
-from tdmc import adapters, units
+from tdmc import adapters, core, units
 from tdmc._dynamics.jumps import Jumps
 from tdmc._dynamics.langevin import Langevin
 from tdmc._dynamics.markov import Markov
@@ -86,6 +86,7 @@ __all__ = [
     "adapters",
     "assimilate",
     "batched",
+    "core",
     "expectation",
     "extrapolate",
     "family",

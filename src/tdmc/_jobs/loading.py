@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from tdmc._errors import FileError
+from tdmc._jobs.core.outcome import Outcome
 from tdmc._jobs.filtering.results import Filtered, Summary
 from tdmc._jobs.filtering.simulation import Simulation
 from tdmc._jobs.inference.fit import Fitted
@@ -17,7 +18,7 @@ from tdmc._steering.network import Network
 from tdmc._steering.table import Importance
 from tdmc._storage import Contents, FilePath, netcdf, rebuild
 
-RESULTS = Estimate, Filtered, Simulation, Fitted, Posterior, GroundState, Variational
+RESULTS = Estimate, Filtered, Simulation, Fitted, Posterior, GroundState, Variational, Outcome
 PARTS = Path, Network, Summary, Profile, Maximum
 CLASSES: dict[str, Any] = {kind.__name__: kind for kind in RESULTS + PARTS} | {
     kind.__name__: partial(kind, None) for kind in (Importance, LearnedImportance)

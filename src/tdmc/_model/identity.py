@@ -21,6 +21,7 @@ from tdmc._compiler.back.cache import fingerprint
 from tdmc._compiler.back.native import host
 from tdmc._errors import PACKAGE
 from tdmc._model.digests import condensed, text_digest, unevenly_weighted
+from tdmc._model.function import ModelFunction
 from tdmc._model.inventory import (
     MOST_NUMBERS,
     NUMBERS,
@@ -48,16 +49,16 @@ def identities(readings: Readings) -> dict[str, Identity]:
     for reading in readings:  # of two for one function, the first was for data that were refused
         function = reading.function
         by_name.setdefault(function.name, {})[id(function.function), function.index] = reading
-    found = {}
+    found = {name: _looks(function, []) for name, function in readings.watched.items()}
     for name, parts in by_name.items():
         group = list(parts.values())
         if all(reading.verdict.path == VECTOR for reading in group):
             found[name] = _recorded(group)
             if not readings.changes(name):  # or else its looks are those of another model
-                found[name] |= _looks(group[0])
+                found[name] |= _looks(group[0].function, group[0].probe.answers())
         else:
             readings.require_unchanged(name)
-            found[name] = _looks(group[0]) | _frozen(group[0])
+            found[name] = _looks(group[0].function, group[0].probe.answers()) | _frozen(group[0])
     return found
 
 
@@ -115,9 +116,8 @@ def _frozen(reading: Reading) -> Identity:
     return {f"frozen by {_tracer()}": constants[0]} if constants else {}
 
 
-def _looks(reading: Reading) -> Identity:
-    function, private = reading.function.function, not reading.function.batched
-    values = reading.probe.answers()
+def _looks(bound: ModelFunction, values: list[float]) -> Identity:
+    function, private = bound.function, not bound.batched
     facts = inventory(function, "", private=private)
     code = sorted(str(fact) for name, fact in facts.items() if name.startswith("the code"))
     return {

@@ -27,6 +27,7 @@ class Readings:
         self._all: list[Reading] = []
         self._sources: dict[str, str] = {}  # of the files that were traced, which a worker may lack
         self._snapshots: dict[str, Snapshot] = {}  # by name, of the functions that have no trace
+        self.watched: dict[str, ModelFunction] = {}
         self.owner = ""  # what has sealed it
 
     def __iter__(self) -> Iterator[Reading]:
@@ -45,6 +46,10 @@ class Readings:
         self.require_unchanged(probe.function.name)
         self._all.append(Reading(probe, form, self._sources))
         return self._all[-1]
+
+    def watch(self, function: ModelFunction) -> None:
+        """One that no kernel calls, but that checkpoints and workers must agree in."""
+        self.watched[function.name] = function
 
     def trace(self, reading: Reading, form: Form) -> Trace | None:
         """None unless the function is vector code."""

@@ -116,9 +116,9 @@ class Recording:
         self._require(call, state, True)
         return found
 
-    def event(self, function: ModelFunction, state: State) -> Value:
+    def event(self, function: ModelFunction, state: State, **more: Any) -> Value:
         """Whether the state is in the set that `function` describes."""
-        result = self.call(function, state)
+        result = self.call(function, state, **more)
         if not is_flag(result):
             cure = "Return a comparison, such as x >= 1"
             problem = "returned something other than True or False"

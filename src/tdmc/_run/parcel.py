@@ -40,6 +40,7 @@ class Parcel:
         may_share_files = workers > 1 and not problem.native
         with _watching_files(may_share_files) as touched:
             snapshots = [Snapshot(reading.function, reading.probe) for reading in untraced]
+            snapshots += map(Snapshot, model.readings.watched.values())
             forces = steady(model.outside_answers(), model.outside_answers(), ENGINE_NOISE / 10)
         files = touched.passed_on if touched else set()
         return cls(_packed((problem, snapshots), problem.native), forces, files)

@@ -13,6 +13,7 @@ from numba.extending import intrinsic, is_jitted, overload, register_jitable
 
 from tdmc._model.jitted import draws, kinds
 from tdmc._model.jitted.refusal import RefusedError
+from tdmc._model.joined import JoinedFunction
 from tdmc._model.slow_path import Shape, SlowCall
 
 
@@ -100,7 +101,17 @@ class Unpacking:
             return ", ".join([*leading, *args, *map("=".join, named.items())])
 
         call = f"function({slow.function(texts, written)})"
+        if isinstance(slow.function, JoinedFunction):
+            self.lines.append(f"parts = {call}")
+            self.names |= {"flattened": _flattened, "concatenate": np.concatenate}
+            parts = (f"flattened(parts[{k}])" for k in range(len(slow.function.results)))
+            return f"concatenate(({', '.join(parts)}))"
         return call if slow.function.index is None else f"{call}[{slow.function.index}]"
+
+
+@register_jitable
+def _flattened(part):
+    return np.asarray(part).astype(np.float64).ravel()
 
 
 @register_jitable

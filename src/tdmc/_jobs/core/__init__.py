@@ -1,0 +1,1 @@
+"""The job behind `tdmc.core`: the one loop, on stages that the user wrote."""
