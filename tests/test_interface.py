@@ -32,7 +32,7 @@ def describe(name, thing):
         fields = (
             [f.name for f in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
         )
-        made_by_users = not fields or thing is tdmc.Branching
+        made_by_users = thing is tdmc.Branching or not (fields or thing is tdmc.core.Population)
         yield name + (signature(thing) if made_by_users else "")
         for member in public({*dir(thing), *fields}):
             yield from describe(f"{name}.{member}", getattr(thing, member, None))
