@@ -85,7 +85,7 @@ SCRIPT = f"""
     sys.path.append({str(ROOT / "tests" / "support")!r})
     import numpy as np
     from harness import run_compiled
-    from tdmc._engine.walkers import draw
+    from tdmc._engine.copying import draw
     print(run_compiled(np.exp, [1.0]), draw(np.arange(1, 5, dtype=np.uint64) << np.uint64(40)))
 """
 

@@ -46,7 +46,7 @@ def test_xarray_opens_a_result_without_this_package(path):
         print(float(data["value"]), data.sizes["family"], data.attrs["tdmc_format"])
         print("tdmc" in sys.modules)
     """
-    assert python(script).split() == [str(result.value), str(len(result.samples)), "2", "False"]
+    assert python(script).split() == [str(result.value), str(len(result.samples)), "3", "False"]
 
 
 def test_a_loaded_importance_needs_only_its_coordinate(path):
@@ -153,8 +153,8 @@ def test_a_truncated_damaged_or_newer_file_gets_a_clear_error(path):
             tdmc.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "a") as file:
-        file.attrs["tdmc_format"] = 3
-    with pytest.raises(tdmc.FileError, match=r"format 3.*Upgrade"):
+        file.attrs["tdmc_format"] = 4
+    with pytest.raises(tdmc.FileError, match=r"format 4.*Upgrade"):
         tdmc.load(path)
     with pytest.raises(tdmc.FileError, match="Cannot read"):
         tdmc.load(path.with_name("missing.nc"))
