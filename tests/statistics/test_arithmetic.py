@@ -125,7 +125,7 @@ def test_independent_runs_combine_in_silence():
 
 
 def assert_correlated(first, second):
-    with pytest.warns(AccuracyWarning, match="may be correlated") as caught:
+    with pytest.warns(tdmc.ModelWarning, match="may be correlated") as caught:
         total = first + second
     assert caught[0].filename == __file__
     assert_figures(total, first.value + second.value, first.stderr + second.stderr)
@@ -169,9 +169,19 @@ def test_seeds_link_estimates_through_a_third():
     ],
 )
 def test_a_formula_that_the_first_order_misjudges_is_doubted(formula, message):
-    with pytest.warns(AccuracyWarning, match=message):
+    kind = tdmc.RoundingWarning if "rounding" in message else tdmc.SampleSizeWarning
+    with pytest.warns(kind, match=message):
         found = formula(made(0.3, 0.1))
     assert message in found.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("formula", "times"), [(lambda x: 1 / x, 1.8), (lambda x: np.exp(11 * x), 4.9)]
+)
+def test_the_advised_work_is_just_enough(formula, times):
+    with pytest.warns(tdmc.SampleSizeWarning, match=f"at least {times} times as long"):
+        formula(made(0.3, 0.1))
+    assert not formula(made(0.3, 0.1 / math.sqrt(times))).warnings
 
 
 def test_a_small_chance_survives_being_taken_from_one():
@@ -196,7 +206,7 @@ def test_values_beyond_a_float(tmp_path):
     assert mixed.plot().axes
     with pytest.raises(InputError, match="negative"):
         (q - p).log()
-    with pytest.warns(AccuracyWarning, match="float cannot hold"):
+    with pytest.warns(tdmc.RoundingWarning, match="float cannot hold"):
         square = made(1e-200, 1e-202) ** 2
     assert_figures(square.log(), -400 * math.log(10), 0.02)
 

@@ -11,7 +11,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from tdmc._errors import AccuracyWarning, InputError, warn
+from tdmc._advice import about
+from tdmc._errors import (
+    AccuracyWarning,
+    InputError,
+    ModelWarning,
+    RoundingWarning,
+    SampleSizeWarning,
+    warn,
+)
 from tdmc._statistics.expansion import (
     CONTEXT,
     Expansion,
@@ -28,6 +36,19 @@ from tdmc._types import Array
 # 95 % interval misses more than 7 % of the time.
 FEW_ERRORS = 4
 UNKNOWN_SEED = "unknown"  # as in a file of release 0.2.0 that holds just a part of a result
+BEYOND_A_FLOAT = (
+    "A float cannot hold the result, so value and stderr are 0 or infinite. Use .log() for its "
+    "logarithm, with an error bar."
+)
+CORRELATED = (
+    "These estimates come from one run, or from runs with one seed, so they may be correlated. The "
+    "error bar is the widest that any correlation allows. Take them from runs with seeds of their "
+    "own."
+)
+LOST_IN_ROUNDING = (
+    "The result is lost in rounding, as p is in 1 - (1 - p) if it is tiny. Rearrange the formula "
+    "so that no large terms cancel."
+)
 # NumPy's functions that are others in disguise.
 ALIASES: dict[np.ufunc, Callable[[Any], Any]] = {
     np.negative: lambda x: -x,
@@ -99,20 +120,17 @@ def calculate(operation: np.ufunc, *operands: Any, like: Any = None) -> Any:
         _check_domain(operation, [expansion.value for expansion in expansions])
         result = expand(RULES[operation], expansions)
         figures = _figures(result)
-        doubts = list(_doubts(operation, expansions, result))
+        doubts = dict(_doubts(operation, expansions, result))
         bounds = bounds_of(operation, [_bounds(operand) for operand in operands])
         freedom = result.freedom()[()]
     for estimate in estimates:
         figures["stderr"] = np.where(np.isnan(estimate.stderr), math.nan, figures["stderr"])[()]
     if figures["_logarithm"] and not any(estimate._logarithm for estimate in estimates):
-        doubts.append(
-            "A float cannot hold the result, so value and stderr are 0 or infinite. Use .log() for "
-            "its logarithm, with an error bar."
-        )
+        doubts[BEYOND_A_FLOAT] = RoundingWarning
     warnings = dict.fromkeys(warning for estimate in estimates for warning in estimate.warnings)
-    for doubt in doubts:
+    for doubt, kind in doubts.items():
         if doubt not in warnings:
-            warn(doubt, AccuracyWarning)
+            warn(doubt, kind)
     runs = {(measurement.seeds, measurement.walker_steps) for measurement in result.measurements}
     fields = figures | {
         "walker_steps": sum(walker_steps for _, walker_steps in runs),
@@ -200,30 +218,39 @@ def _check_domain(operation: np.ufunc, values: Sequence[Array]) -> None:
         raise InputError("A negative number has no fractional power.")
 
 
-def _doubts(operation: np.ufunc, operands: Sequence[Expansion], result: Expansion) -> Iterator[str]:
+def _doubts(
+    operation: np.ufunc, operands: Sequence[Expansion], result: Expansion
+) -> Iterator[tuple[str, type[AccuracyWarning]]]:
     if any(len(group) > 1 for group in result.groups()):
-        yield (
-            "These estimates come from one run, or from runs with one seed, so they may be "
-            "correlated. The error bar is the widest that any correlation allows. Take them from "
-            "runs with seeds of their own."
-        )
+        yield CORRELATED, ModelWarning
+
     stderr = result.stderr()
     bend = abs(result.bends).sum(axis=-1, keepdims=True) / 2
-    untrusted = "so the error bar cannot be trusted. Run for longer, for a smaller error."
     culprit, at_fault = SINGULAR.get(operation, ("", None))
-    if at_fault and np.any(at_fault(*map(_near_zero, operands))):
-        yield f"{culprit} is within {FEW_ERRORS} standard errors of 0, {untrusted}"
-    elif np.any(FEW_ERRORS * bend > stderr):
-        yield f"The formula is far from linear within the errors of its estimates, {untrusted}"
+    nearness = at_fault(*map(_nearness_to_zero, operands)) if at_fault else 0.0
+    is_bent = FEW_ERRORS * bend > stderr
+    if np.any(nearness > 1):
+        reason = f"{culprit} is within {FEW_ERRORS} standard errors of 0"
+        yield _too_noisy(reason, float(np.max(nearness))), SampleSizeWarning
+    elif np.any(is_bent):
+        reason = "The formula is far from linear within the errors of its estimates"
+        excess = np.where(is_bent, FEW_ERRORS * bend / stderr, 0).astype(float)
+        yield _too_noisy(reason, float(excess.max())), SampleSizeWarning
+
     cancelled = result.rounding > abs(result.value) * decimals(sys.float_info.epsilon)
     if np.any(cancelled & (result.rounding > stderr) & (stderr > 0)):
-        yield (
-            "The result is lost in rounding, as p is in 1 - (1 - p) if it is tiny. Rearrange the "
-            "formula so that no large terms cancel."
-        )
+        yield LOST_IN_ROUNDING, RoundingWarning
 
 
-def _near_zero(operand: Expansion) -> Array:
-    """An infinite error is left out, since it says so itself."""
+def _nearness_to_zero(operand: Expansion) -> Array:
+    """How many times too large its error is. An infinite one is left out, since it says so."""
     stderr = operand.stderr()
-    return np.asarray(is_finite(stderr) & (abs(operand.value) < FEW_ERRORS * stderr))
+    is_near = is_finite(stderr) & (abs(operand.value) < FEW_ERRORS * stderr)
+    return np.where(is_near, FEW_ERRORS * stderr / abs(operand.value), 0).astype(float)
+
+
+def _too_noisy(reason: str, excess: float) -> str:
+    """The errors are `excess` times too large, and fall as the root of the work."""
+    work = excess * excess
+    how_long = f"at least {about(work)} times as long" if math.isfinite(work) else "for longer"
+    return f"{reason}, so the error bar cannot be trusted. Run {how_long}, for a smaller error."

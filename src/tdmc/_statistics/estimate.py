@@ -87,9 +87,9 @@ class Estimate(Result, Arithmetic):
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         half = stdtrit(self._freedom, (1 + level) / 2) * self.stderr
-        low, high = (
-            np.clip(np.nan_to_num(self.value) + sign * half, *self._bounds) for sign in (-1, 1)
-        )
+        centre = np.nan_to_num(self.value)
+        low = np.clip(centre - half, *self._bounds)
+        high = np.clip(centre + half, *self._bounds)
         return (low, high) if np.ndim(self.value) else (float(low), float(high))
 
     def reciprocal(self) -> "Estimate":
@@ -135,7 +135,9 @@ class Estimate(Result, Arithmetic):
             notes.append(f"{self.effective_families:.0f} effective families")
         if self.gain > 1.5:
             notes.append(f"{self.gain:.2g} x brute force")
-        lines = [f"{text}  ({', '.join(notes + ['unconverged'] * (not self.converged))})"]
+        if not self.converged:
+            notes.append("unconverged")
+        lines = [f"{text}  ({', '.join(notes)})"]
         return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
 

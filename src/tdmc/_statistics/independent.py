@@ -11,7 +11,9 @@ from tdmc._errors import AccuracyWarning, HeavyTailWarning, SampleSizeWarning
 from tdmc._types import Array
 
 BLOCK = 1 << 15  # samples at a time, so that no temporary array is as large as the samples
-FEW_FAMILIES, MANY_FAMILIES = 30, 100
+FEW_FAMILIES = 30  # the usual least for a mean to be nearly normal
+MANY_FAMILIES = 100  # enough to know the error bar itself to about a tenth
+SHORTEST_TAIL = 5  # samples, to which two parameters can still be fitted
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,7 @@ def _blocks(samples: Array) -> Iterator[Array]:
 
 def summarise(samples: Array) -> Summary:
     count = len(samples)
-    low, high = samples.min(axis=0), samples.max(axis=0)
-    largest = np.maximum(-low, high)
+    largest = np.maximum(-samples.min(axis=0), samples.max(axis=0))
     scale = np.where(largest > 0, largest, 1.0)  # the square of 1e-200 would underflow
     mean = sum((block / scale).sum(axis=0) for block in _blocks(samples)) / count
     size, second, fourth = np.zeros((3, samples.shape[1]))
@@ -44,7 +45,8 @@ def summarise(samples: Array) -> Summary:
     with np.errstate(all="ignore"):
         stderr = np.where(count > 1, scale * np.sqrt(second / count / (count - 1)), math.inf)
         effective = np.nan_to_num(size**2 / (second + count * mean**2))
-        freedom = np.fmax(np.fmin(2 / np.maximum(fourth / second**2 - 1 / count, 0), count - 1), 1)
+        noise = np.maximum(fourth / second**2 - 1 / count, 0)  # the variance's relative variance
+        freedom = np.fmax(np.fmin(2 / noise, count - 1), 1)
         return Summary(mean * scale, stderr, effective, largest / scale / size, freedom)
 
 
@@ -56,20 +58,29 @@ def tail_indices(samples: Array) -> tuple[float, float, int]:
     the largest samples are nearly equal.
     """
     count = np.count_nonzero(samples)
-    tail = int(min(count / 5, 3 * math.sqrt(count)))
+    tail = int(min(count / 5, 3 * math.sqrt(count)))  # as in Vehtari and others (2024)
     peaks = np.zeros(0)
     for block in _blocks(samples):
         peaks = np.sort(np.concatenate([peaks, np.abs(block)]))[-tail - 1 :]
     excesses = (peaks[1:] - peaks[0]) / (peaks[-1] or 1.0)
-    if tail < 5 or (quartile := excesses[tail // 4]) < 1e-9 * excesses[-1] or not quartile:
+    quartile = excesses[tail // 4] if tail >= SHORTEST_TAIL else 0.0
+    if not quartile or quartile < 1e-9 * excesses[-1]:
         return 0.0, 0.0, 1  # too few, or mostly equal
-    points = 30 + int(math.sqrt(tail))
+    hill = np.log(peaks[1:] / peaks[0]).mean()
+    return float(hill), _pareto_shape(excesses, quartile), tail
+
+
+def _pareto_shape(excesses: Array, quartile: float) -> float:
+    """Zhang and Stephens average a grid of rates by their profile likelihood.
+
+    The `excesses` are in order, and `quartile` is their first.
+    """
+    points = 30 + int(math.sqrt(len(excesses)))
     rates = 1 / excesses[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-rates[:, None] * excesses).mean(axis=1)
-    logs = tail * (np.log(-rates / shapes) - shapes - 1)
-    rate = np.average(rates, weights=np.exp(logs - logs.max()))
-    hill, pareto = np.log(peaks[1:] / peaks[0]).mean(), np.log1p(-rate * excesses).mean()
-    return float(hill), float(pareto), tail
+    log_likelihoods = len(excesses) * (np.log(-rates / shapes) - shapes - 1)
+    rate = np.average(rates, weights=np.exp(log_likelihoods - log_likelihoods.max()))
+    return float(np.log1p(-rate * excesses).mean())
 
 
 class Distrust(NamedTuple):
@@ -93,7 +104,8 @@ def distrust(samples: Array, effective: float, hand_steered: bool = False) -> Di
     # huge families can look bounded. Its breadth is the only sign. The limit is that of Vehtari
     # and others (2024), but no lower than good importances reach.
     if hand_steered and hill > np.clip(1 - 1 / math.log10(effective), 0.6, 0.7):
-        heavy, index = True, hill
+        heavy = True
+        index = hill
     if not heavy:
         return None
     reason = f"A few rare families are far larger than the rest (tail index {index:.2f})"

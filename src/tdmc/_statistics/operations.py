@@ -47,10 +47,10 @@ RULES: dict[np.ufunc, Rule] = {
     np.exp: Rule(np.exp, [lambda x, z: z], {(0, 0): lambda x, z: z}),
 }
 
-# Operations that are far from linear near 0: what to call the operand, and where it is at fault,
-# given where each operand is near 0.
+# Operations that are far from linear near 0: what to call the operand, and how near to 0 the one
+# at fault is, given how near each is.
 SINGULAR: dict[np.ufunc, tuple[str, Callable[..., Any]]] = {
-    np.multiply: ("Each factor", lambda x, y: x & y),
+    np.multiply: ("Each factor", np.minimum),
     np.divide: ("The denominator", lambda x, y: y),
     np.power: ("The base of the power", lambda x, y: x),
     np.absolute: ("The argument of abs", lambda x: x),
