@@ -1,6 +1,7 @@
 """Ground states against exact energies and averages."""
 
 import math
+import re
 from fractions import Fraction
 
 import ase.build
@@ -162,17 +163,22 @@ def test_tickets_under_hard_feedback_are_biased_and_warn(walkers, dt, duration, 
 
 
 def test_a_thinned_history_loses_nothing_from_its_totals_however_it_is_cut():
-    lines = np.random.default_rng(0).random((20_000, records.COLUMNS))
-    whole, totals = records.condense(lines, 0, True, np.zeros(3))
-    early, so_far = records.condense(lines[:9001], 0, True, np.zeros(3))
-    late, so_far = records.condense(lines[9001:], 9001, True, so_far)
+    names = "growth", "energy", "limited_energy", "spread", "acceptance", "log_size"
+    columns = np.random.default_rng(0).random((len(names), 20_000))
+
+    def lines(first, end=None):
+        return dict(zip(names, columns[:, first:end], strict=True))
+
+    whole, totals = records.condense(lines(0), 0, True, np.zeros(3))
+    early, so_far = records.condense(lines(0, 9001), 0, True, np.zeros(3))
+    late, so_far = records.condense(lines(9001), 9001, True, so_far)
     np.testing.assert_array_equal(so_far, totals)
     for name, values in whole.items():
         np.testing.assert_array_equal(np.concatenate([early[name], late[name]]), values)
     history = records.History(**whole, averages=None, kept=None, extents=None)
     assert len(history.levels) < 9000
     rejected = history.rates_since(17_003, totals)[records.REJECTED]
-    assert rejected == pytest.approx(1 - lines[17_000:, records.ACCEPTANCE].mean())
+    assert rejected == pytest.approx(1 - lines(17_000)["acceptance"].mean())
 
 
 def test_threads_change_no_bit():
@@ -197,6 +203,13 @@ def test_a_start_far_from_the_minimum_is_equilibrated_away():
 
 
 GRID = np.linspace(-8, 8, 2001)
+KINDS = {
+    "too short": tdmc.ConvergenceWarning,
+    "walkers stick": tdmc.BiasWarning,
+    "slope jumps": tdmc.ModelWarning,
+    "population is too small": tdmc.BiasWarning,
+    "smooth curve": tdmc.BiasWarning,
+}
 
 
 @pytest.mark.parametrize(
@@ -219,6 +232,22 @@ def test_a_doubtful_run_warns(options, message):
         found = oscillator(**options)
     assert any(message in warning for warning in found.warnings)
     assert len(caught) == len(found.warnings)
+    kinds = {each.category for each in caught if message in str(each.message)}
+    assert kinds == {KINDS[message]}
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"duration": 4}, r"longer (duration)=(\d+)"),
+        ({"start": np.zeros(10), "walkers": 10, "replicas": 1}, r"at least (walkers)=(\d+)"),
+    ],
+)
+def test_following_the_advice_removes_the_doubt(options, advice):
+    with pytest.warns(tdmc.AccuracyWarning):
+        found = oscillator(**options)
+    name, amount = re.search(advice, " ".join(found.warnings)).groups()
+    assert not oscillator(**options | {name: int(amount)}).warnings
 
 
 @pytest.mark.parametrize(
@@ -288,6 +317,7 @@ def test_an_explosion_of_the_local_energy_names_the_trial_function():
         (lambda: oscillator(dt=[0.1, 0.1]), "different"),
         (lambda: oscillator(dt=-1), "dt"),
         (lambda: oscillator(duration=0.5), "far too short"),
+        (lambda: oscillator(max_seconds=0), "max_seconds"),
         (lambda: oscillator(masses=0), "masses"),
         (lambda: oscillator(np.zeros(3), masses=[1, 2]), "each row"),
         (lambda: oscillator(walkers=10, replicas=6), "replicas"),

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._engine.loop import Records
 from tdmc._storage import Entry
+from tdmc._types import Array
 
 # Running totals: the energy that the cutoff removed, the moves rejected, and the growth energy
 # less the mean limited energy.

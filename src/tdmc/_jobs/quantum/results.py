@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._errors import InputError
 from tdmc._statistics import Estimate, with_error
 from tdmc._storage import Result
+from tdmc._types import Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -25,6 +25,7 @@ class GroundState(Result):
         If extrapolated, these four are from the smallest step.
     by_step: if extrapolated, a GroundState for each time step.
     trace, equilibration: for one time step, the energy at each step, and the time discarded.
+    converged: false if `max_seconds` ended the run. If that was too early, the energy is nan.
     """
 
     energy: Estimate
@@ -59,7 +60,7 @@ class GroundState(Result):
             raise InputError(f"There is no observable {name!r}, only {list(self._draws)}.")
         values = self._draws[name]
         if not len(values):
-            raise InputError("The run was too short for a density. Use a longer duration.")
+            raise InputError("The run was too short for a density. Its warnings say what it needs.")
         weights = np.repeat(self._weights, values.shape[1]) / values.shape[1]
         mass, edges = np.histogram(values.ravel(), bins, weights=weights)
         return (edges[1:] + edges[:-1]) / 2, mass / np.diff(edges)
@@ -70,11 +71,14 @@ class GroundState(Result):
 
         return ground_state_figure(self)
 
+    def _at_what_step(self) -> str:
+        if self.by_step:
+            return ", extrapolated from dt = " + ", ".join(f"{run.dt:g}" for run in self.by_step)
+        return "" if math.isnan(self.dt) else f", at dt = {self.dt:g}"
+
     def __repr__(self) -> str:
-        steps = ", ".join(f"{run.dt:g}" for run in self.by_step)
-        how = f"extrapolated from dt = {steps}" if self.by_step else f"at dt = {self.dt:g}"
         energy = with_error(self.energy.value, self.energy.stderr)
-        lines = [f"Energy {energy}, {how}  ({self.walker_steps:.3g} walker-steps)"]
+        lines = [f"Energy {energy}{self._at_what_step()}  ({self.walker_steps:.3g} walker-steps)"]
         lines += [
             f"<{name}> under psi^2: {found._figures()}" for name, found in self.observables.items()
         ]

@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._storage import Entry
+from tdmc._types import Array
 
-MOST_BATCHES, MOST_NUMBERS = 8, 1 << 14  # that are kept; and in each
+MOST_BATCHES = 8  # that are kept. With the next, it bounds a replica's sample at about a megabyte
+MOST_NUMBERS = 1 << 14  # in a batch
+FEWEST_STATES = 64  # in a batch, however large each is
+RIPE = 1.25  # times the steps at which a batch began, so the projection lengthens with the run
 FEWEST_ANCESTORS = 0.1  # as a share of the walkers. By then the projection has long been complete
 
 
 def thinned(states: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """At most `count` of the states, drawn evenly by weight, and how often each was drawn."""
+    """At most `count` of the states, drawn evenly by weight, and how often each was drawn.
+
+    That is systematic resampling, with its offset fixed at a half.
+    """
     running = np.cumsum(weights)
-    counts = np.diff((running * (count / running[-1]) + 0.5).astype(int), prepend=0)
+    drawn_so_far = (running * (count / running[-1]) + 0.5).astype(int)
+    counts = np.diff(drawn_so_far, prepend=0)
     places = np.flatnonzero(counts)
     return states.take(places, axis=0), counts[places]
 
@@ -24,7 +31,9 @@ class Ancestry:
     """
 
     def __init__(self, states: Array, since: int, batches: Array | None = None) -> None:
-        self.states, self.since, self.origins = states, since, np.arange(len(states))
+        self.states = states
+        self.since = since
+        self.origins = np.arange(len(states))
         self.batches = np.zeros((0, 2 + states.shape[1])) if batches is None else batches
 
     @classmethod
@@ -41,22 +50,28 @@ class Ancestry:
 
     def _batch(self, weights: Array) -> Array:
         shares = np.bincount(self.origins, weights, len(self.states))
-        count = max(min(len(self.states), MOST_NUMBERS // self.states.shape[1]), 64)
+        room = MOST_NUMBERS // self.states.shape[1]
+        count = max(min(len(self.states), room), FEWEST_STATES)
         states, counts = thinned(self.states, shares, count)
         return np.column_stack([np.full(len(states), self.since), counts, states])
 
     def is_ripe(self, weights: Array, step: int) -> bool:
+        """Whether the states have been projected for long enough to be weighed."""
         shares = np.bincount(self.origins, weights)
-        ancestors = 1 / float(shares @ shares)
-        return step >= 1.25 * self.since or ancestors < FEWEST_ANCESTORS * len(self.states)
+        effective_ancestors = 1 / float(shares @ shares)
+        are_few = effective_ancestors < FEWEST_ANCESTORS * len(self.states)
+        return step >= RIPE * self.since or are_few
 
     def renewed(self, weights: Array, states: Array, step: int) -> "Ancestry":
+        """With the present states weighed as a batch, and these to be followed from this step."""
         steps = self.batches[:, 0]
         starts = [0, *np.flatnonzero(steps[1:] != steps[:-1]) + 1]
-        kept = self.batches[starts[1 - MOST_BATCHES :][0] :]
+        recent_starts = starts[-(MOST_BATCHES - 1) :]
+        kept = self.batches[recent_starts[0] :]
         return Ancestry(states, step, np.concatenate([kept, self._batch(weights)]))
 
     def sample(self, settled: int) -> Array:
         """A line for each state since that step, or of the last batch: its weight, and itself."""
         steps = self.batches[:, 0]
-        return self.batches[steps >= min(settled, steps.max(initial=0)), 1:]
+        earliest = min(settled, steps.max(initial=0))
+        return self.batches[steps >= earliest, 1:]

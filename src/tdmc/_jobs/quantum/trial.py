@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdmc._compiler import Array, Value, apply, real, where
-from tdmc._errors import InputError
-from tdmc._model import Function, Model, ModelFunction, Recording, State, attempt
+from tdmc._compiler import Value, apply, real, where
+from tdmc._errors import InputError, attempt
+from tdmc._model import Function, Model, ModelFunction, Recording, State
+from tdmc._types import Array
 
 
 class Local(NamedTuple):
@@ -23,10 +24,12 @@ class Trial:
     def __init__(self, model: Model, trial: Function | None, log_trial: Function | None) -> None:
         if (trial is None) == (log_trial is None):
             raise InputError("Give one of trial and log_trial, which is its logarithm.")
-        self.is_log, self._sign = trial is None, None
+        self.is_log = trial is None
+        self._sign: ModelFunction | None = None
         self.function = ModelFunction("log_trial" if self.is_log else "trial", log_trial or trial)
         if self.is_log and _gives_a_pair(model, self.function):
-            self._sign, self.function = self.function.part(0), self.function.part(1)
+            self._sign = self.function.part(0)
+            self.function = self.function.part(1)
 
     def __str__(self) -> str:
         return str(self.function)
@@ -53,7 +56,9 @@ class Trial:
         level, slopes, bends = recording.derivatives(self.function, state, length, -0.5 / masses)
         found = self._signed(recording, state, level)
         if self.is_log:
-            return found._replace(slopes=slopes, kinetic=bends - np.sum(0.5 / masses * slopes**2))
+            # psi'' / psi = (log psi)'' + (log psi)' ** 2
+            kinetic = bends - np.sum(0.5 / masses * slopes**2)
+            return found._replace(slopes=slopes, kinetic=kinetic)
         inverse = apply("divide", 1.0, level)
         return found._replace(slopes=slopes * inverse, kinetic=bends * inverse)
 
@@ -62,7 +67,9 @@ class Trial:
 
 
 def _gives_a_pair(model: Model, function: ModelFunction) -> bool:
-    x = model.example + 0.01 * np.sin(np.arange(model.size) + 1.0).reshape(model.shape) ** 2
+    """Whether it gives (sign, log). It is tried beside the start, which may be singular."""
+    uneven = np.sin(np.arange(model.size) + 1.0).reshape(model.shape) ** 2
+    x = model.example + 0.01 * uneven
     inputs = {"x": x[None], "t": np.zeros(1)} if function.batched else {"x": x[()], "t": 0.0}
     bound = model.bound(function)
     found = attempt(lambda: bound(inputs))

@@ -84,13 +84,15 @@ def variational(
     """Average the local energy under psi^2, after minimising it over the `params` named in `free`.
 
     The model is given as to `ground_state`, which takes the resulting `params`. The final average
-    is over so many `steps` of each of the `walkers`.
+    is over so many `steps` of each of the `walkers`. If `max_seconds` ends the minimisation, it is
+    at the `params` that had been reached.
     """
     free = [free] if isinstance(free, str) else list(dict.fromkeys(free))
     if free:
         if params is None:
             raise InputError(f"free names {free[0]!r}, so give its starting value in params.")
-        (known := Parameters(params)).refuse_unknown(free, "free")
+        known = Parameters(params)
+        known.refuse_unknown(free, "free")
         params = known.values | {name: known.arrays[name].astype(float) for name in free}
     model = Model(start, params)
     nothing_branches: dict[str, Any] = {"observables": {}, "branching": Branching()}
@@ -192,7 +194,9 @@ def _solve(run: Run, problem: Sampling, walkers: int, steps: int) -> Variational
         )
     if average.count:
         _doubt_the_walkers(run, average, steps)
-        smoothness.doubt_a_kink(ensemble.problem, average.live.states[:1024], run.doubt)
+        smoothness.doubt_a_kink(
+            ensemble.problem, average.live.states[: smoothness.LINES], run.doubt
+        )
         _doubt_a_rise(run, trace, energy, error, walkers)
 
     final = ensemble.problem.model.parameters

@@ -13,7 +13,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from tdmc._compiler import (
-    Array,
     Node,
     UntraceableError,
     Value,
@@ -34,9 +33,18 @@ from tdmc._jobs.quantum.diffusion import Diffusion
 from tdmc._jobs.quantum.guided import GuidedDiffusion
 from tdmc._jobs.quantum.trial import Trial
 from tdmc._model import Recording, State
+from tdmc._types import Array
 
 WALL = 1e4  # times 1 / dt: a path gets less than a hundredth of a step into anything higher
-MOST_COMPARISONS = 400
+MOST_COMPARISONS = 400  # each adds a copy of the potential to the kernel
+BUMP = 20  # times 1 / dt. A step that ends so high has next to no weight left
+MOST_TRIAL_STEPS = 4096  # enough to find a wall that one step in a thousand meets
+MOST_LEAPS = 0.2  # of the bumps. With more the wall is too thin to be taken for a half-space
+NEAR = 5  # lengths of a step. No bump begins further from its wall
+LEAST_EXPLAINED = 0.97  # of the bumps. A few may begin where a comparison misjudges the distance
+HALVINGS = 40  # of a line across a node. They leave 1e-12 of it, where a smooth function has gone
+LEAST_JUMP = 1e-3  # of the function at the walker: far more than a continuous one keeps so near
+FEWEST_JUMPS = 0.1  # of the lines that cross a node, so that a few odd ones decide nothing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +62,8 @@ class WalledDiffusion(Diffusion):
     def _potential(self, recording: Recording, state: State, wanted: Value = True) -> Value:
         if self.pocket is None:
             return super()._potential(recording, state, wanted)
-        inside = self.pocket[0].value(recording, state).sign == self.pocket[1]
+        trial, sign = self.pocket
+        inside = trial.value(recording, state).sign == sign
         return where(inside, super()._potential(recording, state, inside), math.inf)
 
     def bare_potential(self, recording: Recording, state: State) -> list[Value]:
@@ -62,27 +71,26 @@ class WalledDiffusion(Diffusion):
 
     def _walls(self, recording: Recording, state: State, dt: Value) -> list[tuple[Value, Value]]:
         """For each comparison: whether it marks a wall here, and its signed distances."""
-        checks, graph = len(recording.checks), recording.graph
-        potential, x = self._potential(recording, state), arguments(graph, state.x, "x")
+        graph = recording.graph
+        checks = len(recording.checks)
+        potential = self._potential(recording, state)
+        x = arguments(graph, state.x, "x")
         del recording.checks[checks:]  # the step has made them
-        groups: dict[frozenset[Any], list[Node]] = {}
-        for node in ancestry([potential], {part.id for part in x}):
-            if node.op in ("less", "less_equal"):
-                sides = frozenset(a.id if isinstance(a, Node) else repr(a) for a in node.args)
-                groups.setdefault(sides, []).append(node)
         found = []
-        for group in list(groups.values())[:MOST_COMPARISONS]:
-            (other,) = substitute(graph, [potential], {node.id: negation(node) for node in group})
+        for group in _comparisons(potential, x)[:MOST_COMPARISONS]:
+            opposite = {node.id: negation(node) for node in group}
+            (beyond,) = substitute(graph, [potential], opposite)
             margin = real(group[0].args[0]) - real(group[0].args[1])
             try:
-                found.append((other * dt > WALL, self._distance(margin, x)))
+                found.append((beyond * dt > WALL, self._distance(margin, x)))
             except UntraceableError:
                 continue
         return found
 
     def _distance(self, margin: Value, x: list[Node]) -> Value:
         """To where `margin` is 0, in units that make every mass 1."""
-        graph, weights = x[0].graph, 1 / np.ravel(self.masses)
+        graph = x[0].graph
+        weights = 1 / np.ravel(self.masses)
         square = derivatives.steepness(margin, x, weights)
         slope = np.sqrt(square)
         if isinstance(square, Node) and margin.size == 1:
@@ -90,17 +98,19 @@ class WalledDiffusion(Diffusion):
             slopes = from_pieces(graph, derivatives.gradient(margin, x), weights.shape)
             wall = from_pieces(graph, x, weights.shape) - margin / square * weights * slopes
             there = dict(zip((part.id for part in x), pieces(wall, graph), strict=True))
-            (other,) = substitute(graph, [slope], there)
-            slope = where((other > slope / 2) & (other < 2 * slope), (slope + other) / 2, slope)
+            (slope_there,) = substitute(graph, [slope], there)
+            is_alike = (slope_there > slope / 2) & (slope_there < 2 * slope)
+            slope = where(is_alike, (slope + slope_there) / 2, slope)
         return apply("divide", margin, slope)
 
     def survival(self, recording: Recording, before: State, after: State, dt: Value) -> Value:
+        """The log of the chance that the path between these states met no wall."""
+        walls_before = self._walls(recording, before, dt)
+        walls_after = self._walls(recording, after, dt)
         total: Value = 0.0
-        for (near, a), (_, b) in zip(
-            *(self._walls(recording, s, dt) for s in (before, after)), strict=True
-        ):
+        for (is_wall, a), (_, b) in zip(walls_before, walls_after, strict=True):
             product = a * b
-            logs = where(near & (product > 0), np.log(-np.expm1(-2 * product / dt)), 0.0)
+            logs = where(is_wall & (product > 0), np.log(-np.expm1(-2 * product / dt)), 0.0)
             if logs.size > 1:
                 logs = flat.reduce("add", logs, np.zeros(logs.size, int), 1)
             total = total + logs
@@ -111,17 +121,25 @@ class WalledDiffusion(Diffusion):
 
         def squares(recording: Recording, state: State) -> list[Value]:
             nearest: Value = math.inf
-            for near, distances in self._walls(recording, state, dt):
-                least = where(near & (distances == distances), distances**2, math.inf)
-                nearest = np.minimum(
-                    nearest,
-                    np.min(from_flat(recording.graph, least, (least.size,)))
-                    if least.size > 1
-                    else least,
-                )
+            for is_wall, distances in self._walls(recording, state, dt):
+                is_number = distances == distances
+                least = where(is_wall & is_number, distances**2, math.inf)
+                if least.size > 1:
+                    least = np.min(from_flat(recording.graph, least, (least.size,)))
+                nearest = np.minimum(nearest, least)
             return [nearest]
 
         return self.evaluator(squares)
+
+
+def _comparisons(potential: Value, x: list[Node]) -> list[list[Node]]:
+    """Those that the potential depends on, in groups that compare the same two sides."""
+    groups: dict[frozenset[Any], list[Node]] = {}
+    for node in ancestry([potential], {part.id for part in x}):
+        if node.op in ("less", "less_equal"):
+            sides = frozenset(a.id if isinstance(a, Node) else repr(a) for a in node.args)
+            groups.setdefault(sides, []).append(node)
+    return list(groups.values())
 
 
 class Bumps(NamedTuple):
@@ -133,27 +151,31 @@ class Bumps(NamedTuple):
 
 
 def bumps(problem: Diffusion, states: Array, dt: float, key: Array) -> Bumps:
-    rng, potential = np.random.default_rng(key), problem.potentials
-    starts = states[rng.integers(len(states), size=min(8 * len(states), 4096))]
+    rng = np.random.default_rng(key)
+    count = min(8 * len(states), MOST_TRIAL_STEPS)
+    starts = states[rng.integers(len(states), size=count)]
     kicks = rng.standard_normal(starts.shape) * np.sqrt(dt / np.ravel(problem.masses))
+    none = Bumps(starts[:0], share=0.0, leaps=0.0)
     try:
-        energies = potential(starts + kicks)
-        hit = (energies - energies.min()) * dt > 20
-        further = potential((starts + 2 * kicks)[hit]) if hit.any() else np.full(1, np.inf)
+        energies = problem.potentials(starts + kicks)
+        hit = (energies - energies.min()) * dt > BUMP
+        if not hit.any():
+            return none
+        further = problem.potentials((starts + 2 * kicks)[hit])
     except Exception:
-        return Bumps(starts[:0], 0.0, 0.0)  # if walkers can get there, the run will say so
-    return Bumps(
-        starts[hit], float(hit.mean()), float(np.mean((further - energies.min()) * dt <= 20))
-    )
+        return none  # if walkers can get there, the run will say so
+    is_through = (further - energies.min()) * dt <= BUMP
+    return Bumps(starts[hit], share=float(hit.mean()), leaps=float(is_through.mean()))
 
 
 def knows_its_walls(problem: Diffusion, found: Bumps, dt: float) -> bool:
     """Whether they are thick beside a step, and a comparison accounts for nearly every bump."""
-    if not isinstance(problem, WalledDiffusion) or found.leaps > 0.2:
+    if not isinstance(problem, WalledDiffusion) or found.leaps > MOST_LEAPS:
         return False
     if not found.share:
         return True
-    return bool(np.mean(problem.nearest_wall(dt)(found.starts) < 25 * dt) > 0.97)
+    is_explained = problem.nearest_wall(dt)(found.starts) < NEAR**2 * dt
+    return bool(is_explained.mean() > LEAST_EXPLAINED)
 
 
 def jump_at_a_node(problem: GuidedDiffusion, states: Array, key: Array) -> float:
@@ -162,15 +184,23 @@ def jump_at_a_node(problem: GuidedDiffusion, states: Array, key: Array) -> float
     That is a bare wall, and the local energy knows nothing of the walkers that it should absorb.
     """
     trial = problem.evaluator(problem.bare_trial)
-    inner, (signs, logs) = states, trial(states).T
-    outer = states + 2 * states.std(axis=0) * np.random.default_rng(key).standard_normal(
-        states.shape
-    )
-    beyond = trial(outer)[:, 0] != signs
-    inner, outer, signs, logs = inner[beyond], outer[beyond], signs[beyond], logs[beyond]
-    for _ in range(40 if beyond.any() else 0):
+    signs, logs = trial(states).T
+    noise = np.random.default_rng(key).standard_normal(states.shape)
+    ends = states + 2 * states.std(axis=0) * noise
+    crosses = trial(ends)[:, 0] != signs
+    if not crosses.any():
+        return 0.0
+
+    # Close in on the node, by bisection of each line that crosses it.
+    signs = signs[crosses]
+    inner = states[crosses]
+    outer = ends[crosses]
+    for _ in range(HALVINGS):
         middle = (inner + outer) / 2
-        same = trial(middle)[:, :1] == signs[:, None]
-        inner, outer = np.where(same, middle, inner), np.where(same, outer, middle)
-    jumps = beyond.any() and np.mean(trial(inner)[:, 1] - logs > math.log(1e-3)) > 0.1
-    return float(np.sign(signs.sum()) or 1) if jumps else 0.0
+        is_inside = trial(middle)[:, :1] == signs[:, None]
+        inner = np.where(is_inside, middle, inner)
+        outer = np.where(is_inside, outer, middle)
+    jumps = trial(inner)[:, 1] - logs[crosses] > math.log(LEAST_JUMP)
+    if jumps.mean() <= FEWEST_JUMPS:
+        return 0.0
+    return -1.0 if signs.sum() < 0 else 1.0
