@@ -1,5 +1,6 @@
 """The figure of a filter's results."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,8 @@ def _times(result: Any) -> Any:
 
 
 def _columns(values: Any) -> Array:
-    return np.reshape(np.asarray(values, dtype=float), (len(values), -1))
+    array = np.asarray(values, dtype=float)
+    return array.reshape(len(array), math.prod(array.shape[1:]))
 
 
 def _band(result: Any, mean: Array, std: Array) -> tuple[Array, Array, str]:
@@ -33,7 +35,9 @@ def filter_figure(result: Any, observations: Any, names: Sequence[str] | None) -
     times = _times(result)
     mean, std, smoothed = map(_columns, (result.mean, result.std, result.smoothed_mean))
     low, high, band = _band(result, mean, std)
-    data = None if observations is None else _columns(observations)
+    data = None if observations is None or not len(times) else _columns(observations)
+    if data is not None and not result.converged:
+        data = data[: len(times)]  # the rows that there was time for
     # Data share the state's panels only if they look like the state itself.
     overlaid = (
         data is not None
@@ -89,6 +93,10 @@ def draw_simulations(panels: Sequence[Any], result: Any, drawn: Array, data: Any
 
 
 def simulation_figure(result: Any, data: Any) -> Any:
+    if not len(result.states):
+        figure, (panel,) = new_figure(1, 1)
+        panel.set_title("Time ran out before any path was drawn")
+        return figure
     shown = min(result.states[0, 0].size, MOST_PANELS)
     observed = 0 if result.observations is None else min(result.observations[0, 0].size, 3)
     figure, panels = new_figure(shown + (observed or data is not None), 1, sharex=True)

@@ -26,9 +26,11 @@ from tdmc._jobs.filtering.results import Belief, Filtered, Summary
 from tdmc._jobs.filtering.rows import Rows
 from tdmc._jobs.filtering.smoothing import draw_paths
 from tdmc._model import Functions, Params, columns
-from tdmc._run import Advanced, Options, Run, Seed, Task
+from tdmc._run import Advanced, Options, Run, Seed, Task, require_memory
 from tdmc._storage import Entry, FilePath
 from tdmc._types import Array, Shape
+
+COPIES_IF_SAVED = 4  # of the walkers at the peak, as measured, when their state is kept and resumed
 
 
 def assimilate(
@@ -142,6 +144,9 @@ def solve(problem: Filtering, rows: Rows, index: Any, paths: int, options: Optio
         run.doubt(doubt, ModelWarning)
     run.describe("assimilate", problem, request.fixed)
     _require_the_same_data(run, rows)
+    if run.checkpoint.path or run.workers.executor or run.budget.seconds < math.inf:
+        numbers = COPIES_IF_SAVED * problem.fields.size * request.walkers
+        require_memory(numbers, walkers=request.walkers, lag=request.lag)
     task = _Track(rows, run.key(), run.limit, run.workers.threads, run.checkpoint.path is not None)
     with run:
         run.bar.restart("Rows", len(rows.times))
