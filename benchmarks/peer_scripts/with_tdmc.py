@@ -81,13 +81,15 @@ class ClimbedError(Exception):
     """Ends a fit before it refines its maximum, which mif does not do."""
 
 
-def _stop(board, summits, walkers):
-    raise ClimbedError(board.space.values(summits[0].trace[:, 1:]))
+def _stop(search):
+    raise ClimbedError(search._space.values(search.climbs[0].centres))
 
 
 def cholera_fit(folder, start, walkers):
     """The centre of each round of the climb, and when each was reached."""
     from cmaes import CMA
+
+    from tdmc._jobs.inference.maximisation import Maximisation
 
     began, moments, tell = time.perf_counter(), [], CMA.tell
 
@@ -98,7 +100,7 @@ def cholera_fit(folder, start, walkers):
     likelihood = _cholera_likelihood(folder, walkers)
     options = {"starts": [dict(zip(dhaka.BEST, start, strict=True))], "profiles": False, "rng": 0}
     try:
-        with patch.object(CMA, "tell", timed), patch("tdmc._jobs.inference.fit._maximum", _stop):
+        with patch.object(CMA, "tell", timed), patch.object(Maximisation, "_refine", _stop):
             tdmc.fit(likelihood, dict.fromkeys(dhaka.BEST, (0, None)), **options, **OPTIONS)
     except ClimbedError as climbed:
         return {"trace": climbed.args[0], "moments": moments}

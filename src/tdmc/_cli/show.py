@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tdmc._cli import common
-from tdmc._jobs.inference.scoreboard import IMPOSSIBLE
+from tdmc._jobs.inference.evaluations import IMPOSSIBLE
 from tdmc._jobs.loading import result_in
 from tdmc._run.ledger import LOG
 from tdmc._run.migration import upgraded

@@ -56,7 +56,7 @@ def posterior_figure(
     figure, pairs = _figure(min(len(numbers), MOST_PANELS), drawn, data)
     for (label, (chains, r_hat, size)), (left, right) in zip(numbers.items(), pairs, strict=False):
         edges = np.histogram_bin_edges(chains, 30)
-        for chain in chains:
+        for chain in chains if chains.size else ():
             left.plot(chain, linewidth=0.5, alpha=0.8)
             right.hist(chain, edges, density=True, histtype="step")
         left.set_ylabel(label, parse_math=False)

@@ -68,7 +68,7 @@ def test_a_start_where_the_data_are_impossible():
 
 def test_a_bound_that_is_reached_is_named():
     likelihood = constant(lambda x, params: params["m"], [-1.0] * 5, {"m": 2.0})
-    with pytest.warns(tdmc.AccuracyWarning, match="m has reached its bound 0"):
+    with pytest.warns(tdmc.ModelWarning, match="m has reached its bound 0"):
         best = tdmc.fit(likelihood, {"m": (0, np.inf)}, rng=0)
     assert best.params["m"] < 0.02
     assert best.interval("m") == pytest.approx((0, np.sqrt(1 + 3.84 / 5) - 1), abs=0.02)
@@ -79,7 +79,7 @@ def test_starts_that_disagree_are_reported(tilt):
     likelihood = constant(
         lambda x, params: [params["m"] ** 2, tilt * params["m"]], [[9, 3 * tilt]] * 9, {"m": 1}
     )
-    with pytest.warns(tdmc.AccuracyWarning, match="starts disagree"):
+    with pytest.warns(tdmc.ConvergenceWarning, match="starts disagree"):
         best = tdmc.fit(likelihood, {"m": (None, None)}, starts=[{"m": -4}, {"m": 4}], rng=0)
     assert (best.params["m"] if tilt else abs(best.params["m"])) == pytest.approx(3, abs=0.02)
 

@@ -77,6 +77,7 @@ def test_sticky_chains_are_told_how_many_walkers_to_use():
     likelihood = linear.autoregression(walkers=16)[0]
     with pytest.warns(tdmc.AccuracyWarning) as caught:
         tdmc.posterior(likelihood, {"level": stats.norm(3, 1)}, draws=100, warmup=50, rng=0)
+    assert caught[0].category is tdmc.DegeneracyWarning
     enough = int(str(caught[0].message).split("walkers=")[1].split()[0])
     assert np.std([likelihood(rng=seed, walkers=enough) for seed in range(50)]) < 1.8
 

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,10 @@ MONTHS = {"month": 1, "quarter": 3, "year": 12}
 UNITS = ", ".join(map(repr, SECONDS | MONTHS))
 # How a checkpoint spells its origin. pandas writes years that it cannot read, but NumPy can.
 _ANY_YEAR = re.compile(r"-?[12]?\d{1,5}-\d\d-\d\dT[\d:]{8}(\.\d{6})?")
+ONE_DAY = np.timedelta64(1, "D")
+ONE_MONTH = np.timedelta64(1, "M")
+SLIVER = 1e-9  # of a step. A time that misses a whole step by less is taken to be on it
+ROUNDINGS = 8  # that a time may have been through. They outgrow a sliver when times are large
 
 
 def is_date(value: Any) -> bool:
@@ -74,47 +78,68 @@ def _within_range() -> Iterator[None]:
 
 def _months(dates: Any) -> Array:
     """Months since the first date. They are whole on its day of each month, or on each last day."""
-    origin, moments = dates[0], dates.to_numpy().astype("datetime64[us]")
-    day = 31 if origin.is_month_end else origin.day
+    moments = dates.to_numpy().astype("datetime64[us]")
+    day = 31 if dates[0].is_month_end else dates[0].day
+    time_of_day = moments[0] - moments[0].astype("datetime64[D]")
+
+    def whole_in(months: Array) -> Any:
+        """The moment in each of these months at which the count is whole."""
+        last_days = (months + ONE_MONTH).astype("datetime64[D]") - ONE_DAY
+        days = months.astype("datetime64[D]") + (day - 1) * ONE_DAY
+        return np.minimum(days, last_days) + time_of_day
+
     months = moments.astype("datetime64[M]")
-
-    def whole_at(month: Array) -> Any:
-        last_day = (month + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
-        date = np.minimum(month.astype("datetime64[D]") + np.timedelta64(day - 1, "D"), last_day)
-        return date + (moments[0] - moments[0].astype("datetime64[D]"))
-
-    months = months - (moments < whole_at(months)) * np.timedelta64(1, "M")
-    before, after = whole_at(months), whole_at(months + np.timedelta64(1, "M"))
-    count = (months - months[0]) / np.timedelta64(1, "M")
+    months = np.where(moments < whole_in(months), months - ONE_MONTH, months)
+    before = whole_in(months)
+    after = whole_in(months + ONE_MONTH)
+    count = (months - months[0]) / ONE_MONTH
     return np.asarray(count + (moments - before) / (after - before))
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise _not_times(name, values) from None
+    if numbers.ndim != 1:
+        raise _not_times(name, values)
+    return numbers
+
+
+def _not_times(name: str, values: Any) -> InputError:
+    return InputError(f"{name} must be given in numbers or in dates, not as {values!r}.")
 
 
 class Clock:
     """Process time 0 is the date `t0`, or the first date if `t0` is not a date."""
 
     def __init__(self, dynamics: Dynamics, t0: Any, unit: str | None) -> None:
-        self.dynamics, self.unit = dynamics, None if unit is None else str(unit).removesuffix("s")
+        self.dynamics = dynamics
+        self.unit = None if unit is None else str(unit).removesuffix("s")
         if self.unit is not None and self.unit not in SECONDS | MONTHS:
             raise InputError(f"time_unit must be one of {UNITS}, not {unit!r}.")
-        self.t0, self.origin = str(t0), _pandas_times([t0]) if is_date(t0) else None
-        self.start = 0.0 if is_date(t0) else float(self._numbers([t0], "t0")[0])
-
-    @staticmethod
-    def _numbers(values: Any, name: str) -> Array:
-        try:
-            numbers = np.array(values, dtype=float)
-        except (TypeError, ValueError):
-            numbers = np.array(np.nan)
-        if numbers.ndim != 1 or (name == "t0" and not np.isfinite(numbers).all()):
-            raise InputError(f"{name} must be given in numbers or in dates, not as {values!r}.")
-        return numbers
+        self.t0 = str(t0)
+        self.origin: Any = None  # an index that holds the date of time 0, once that is known
+        self.start = 0.0  # the process time of t0
+        if is_date(t0):
+            self.origin = _pandas_times([t0])
+        else:
+            self.start = float(_numbers("t0", [t0])[0])
+        if not np.isfinite(self.start):
+            raise _not_times("t0", [t0])
 
     def read(self, times: Any) -> Array:
         """Process times. A missing one is nan."""
-        if not len(times) or not is_date(next(iter(times))):
-            if self.origin is not None and len(times):
-                raise InputError("This filter counts in dates, so its times must be dates too.")
-            return self._numbers(times, "times")
+        if not len(times):
+            return _numbers("times", times)
+        if is_date(next(iter(times))):
+            return self._read_dates(times)
+        if self.origin is not None:
+            raise InputError("This filter counts in dates, so its times must be dates too.")
+        return _numbers("times", times)
+
+    def _read_dates(self, times: Any) -> Array:
+        """The first ones fix the origin and the unit, if those were not given."""
         dates = _pandas_times(times)
         origin = dates[:1] if self.origin is None else self.origin
         if self.origin is None and self.start:
@@ -132,13 +157,15 @@ class Clock:
     def _elapsed(self, dates: Any, unit: str) -> Array:
         if unit in MONTHS:
             return np.asarray(_months(dates.tz_localize(None)) / MONTHS[unit])
-        if not self.dynamics._divisible and self.dynamics.dt * SECONDS[unit] % SECONDS["day"] == 0:
+        is_whole_days = self.dynamics.dt * SECONDS[unit] % SECONDS["day"] == 0
+        if is_whole_days and not self.dynamics._divisible:
             dates = dates.tz_localize(None)  # steps of whole days go by the clock on the wall
         return np.asarray((dates - dates[0]).total_seconds() / SECONDS[unit])
 
     def _evident_unit(self, dates: Any) -> str:
         """If dt is 1 and the rows lie one calendar unit apart, the model can mean nothing else."""
-        for unit in SECONDS | MONTHS if self.dynamics.dt == 1 else ():
+        candidates = SECONDS | MONTHS if self.dynamics.dt == 1 else {}
+        for unit in candidates:
             gaps = np.diff(self._elapsed(dates.dropna().sort_values(), unit))
             if (gaps == np.rint(gaps)).all() and (gaps == 1).any():
                 return unit
@@ -148,10 +175,18 @@ class Clock:
         )
 
 
-def steps_between(dt: float, now: float, times: Array) -> tuple[Array, Array, Array]:
+class Gaps(NamedTuple):
     """For each time: the time before it, the whole steps between, and any shorter last step."""
+
+    before: Array
+    whole_steps: Array
+    last_step: Array
+
+
+def steps_between(dt: float, now: float, times: Array) -> Gaps:
     before = np.append(now, times[:-1])
     count = (times - before) / dt
-    rounding = 1e-9 + 8 * np.finfo(float).eps * np.abs(times) / dt
+    rounding = SLIVER + ROUNDINGS * np.finfo(float).eps * np.abs(times) / dt
     whole = np.floor(count + rounding)
-    return before, whole, np.where(count - whole > rounding, times - before - whole * dt, 0.0)
+    last = np.where(count - whole > rounding, times - before - whole * dt, 0.0)
+    return Gaps(before, whole, last)

@@ -22,6 +22,7 @@ from tdmc._model import (
 )
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
+ASYMMETRY = 1e-8  # relative, that a covariance may have: well above what rounding leaves
 
 
 class Observation:
@@ -62,8 +63,10 @@ class Observation:
 
 
 class LogLikelihood(Observation):
+    """The user's own function of the state and the observation."""
+
     def __init__(self, function: Function) -> None:
-        if distributions.returns_one(function):
+        if distributions.returns_a_distribution(function):
             function = distributions.log_density_of(function)
         self._function = ModelFunction("observe", function, ("x", "y"))
 
@@ -71,12 +74,14 @@ class LogLikelihood(Observation):
         code = getattr(self._function.function, "__code__", None)
         if code is None:
             return ""
-        if code.co_varnames[: min(code.co_argcount, 2)] == ("y", "x"):
+        arguments = code.co_varnames[: code.co_argcount]
+        if arguments[:2] == ("y", "x"):
             return (
                 f"{self._function} takes (y, x), but is given the state first, and then the data."
             )
         densities = {"pdf", "pmf"} & set(code.co_names)
-        if densities and not any("log" in name or "ln" in name for name in code.co_names):
+        takes_a_logarithm = any("log" in name or "ln" in name for name in code.co_names)
+        if densities and not takes_a_logarithm:
             name = min(densities)
             return f"{self._function} uses {name}, but must return a logarithm. Use log{name}."
         return ""
@@ -96,14 +101,19 @@ class LogLikelihood(Observation):
 
 
 class _Normal(Observation):
+    """`of(x)` plus normal noise, which is given in just one of three ways: by a `_spread` for each
+    component, whose option has this `name`; by a fixed `_covariance`; or by a function for that."""
+
     def __init__(self, name: str, spread: Any, of: Function | None, covariance: Any) -> None:
         if (spread is None) == (covariance is None):
             raise InputError(f"{type(self).__name__} needs either {name} or covariance.")
-        self._name, self._of = name, None if of is None else ModelFunction("of", of)
+        self._name = name
+        self._of = None if of is None else ModelFunction("of", of)
         self._spread: Any = None
-        self._covariance = self._varying = None
+        self._covariance: Array | None = None
+        self._covariance_function: ModelFunction | None = None
         if callable(covariance):
-            self._varying = ModelFunction("covariance", covariance)
+            self._covariance_function = ModelFunction("covariance", covariance)
         elif covariance is not None:
             self._covariance = _covariance_matrix(covariance)
         elif callable(spread):
@@ -128,22 +138,16 @@ class _Normal(Observation):
 
     def _numbers(self, rows: Array, gaps: Array) -> Array:
         """The row, with 0 for what is missing; the constant term; and what whitens the residual."""
-        size, seen = rows.shape[1], ~np.isnan(rows)
+        size = rows.shape[1]
+        seen = ~np.isnan(rows)
         # An increment's variance grows with the time that it covers.
         times = np.where(gaps > 0, gaps, 1.0) if self._integrates else np.ones(len(rows))
         constants = -(seen @ np.ones(size)) * (HALF_LOG_TWO_PI + np.log(times) / 2)
-        whiteners = seen * 1.0
-        if self._covariance is not None:
-            if len(self._covariance) != size:
-                raise InputError(f"covariance must be {size} by {size}, to match the observations.")
-            patterns, which = np.unique(seen, axis=0, return_inverse=True)
-            matrices = np.zeros((len(patterns), size, size))
-            for matrix, kept in zip(matrices, patterns, strict=True):
-                part = np.ix_(kept, kept)
-                matrix[part] = np.linalg.inv(np.linalg.cholesky(self._covariance[part]))
-            logs = np.log(np.where(patterns, matrices.diagonal(0, 1, 2), 1.0)).sum(axis=1)
-            constants += logs[which.ravel()]
-            whiteners = matrices.reshape(len(patterns), -1)[which.ravel()]
+        if self._covariance is None:
+            whiteners = seen.astype(float)  # the kernel finds the rest
+        else:
+            whiteners, log_determinants = _whiteners(self._covariance, seen)
+            constants += log_determinants
         whiteners = whiteners / np.sqrt(times)[:, None]
         return np.column_stack([np.where(seen, rows, 0.0), constants, whiteners])
 
@@ -151,50 +155,56 @@ class _Normal(Observation):
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
     ) -> Value:
         size = math.prod(shape)
-        residual, constant, whitener = numbers[:size] - expected, numbers[size], numbers[size + 1 :]
+        residual = numbers[:size] - expected
+        constant = numbers[size]
+        whitener = numbers[size + 1 :]  # 0 for what is missing
         if self._covariance is not None:
             white = np.tril(whitener.reshape(size, size)) @ residual
             return constant - 0.5 * total([entry**2 for entry in white])
-        if self._varying is not None:
+        if self._covariance_function is not None:
             seen = np.outer(whitener, whitener) > 0
             whiten = whitening(np.where(seen, self._noise(recording, state, shape), np.eye(size)))
             squares = np.sum((whiten @ (whitener * residual)) ** 2)
             return constant - 0.5 * squares + np.sum(np.log(np.diag(whiten)))
         spreads = self._spreads(recording, state, shape)
-        terms = zip(residual, whitener, spreads, strict=True)
-        parts = [where(w > 0, 0.5 * (w * r / s) ** 2 + np.log(s), 0.0) for r, w, s in terms]
-        return constant - total(parts)
+        terms = [
+            where(scale > 0, 0.5 * (scale * miss / spread) ** 2 + np.log(spread), 0.0)
+            for miss, scale, spread in zip(residual, whitener, spreads, strict=True)
+        ]
+        return constant - total(terms)
 
     def _peak(self, rows: Array) -> Array:
-        if self._integrates or self._varying or isinstance(self._spread, ModelFunction):
+        if self._integrates or self._covariance_function or isinstance(self._spread, ModelFunction):
             return super()._peak(rows)
-        logs = 0.0 if self._spread is None else np.log(self._spread).ravel()
+        log_spreads = 0.0 if self._spread is None else np.log(self._spread).ravel()
         constants = self._numbers(rows, np.ones(len(rows)))[:, rows.shape[1]]
-        return np.asarray(constants - np.sum(~np.isnan(rows) * logs, axis=1))
+        return np.asarray(constants - np.sum(~np.isnan(rows) * log_spreads, axis=1))
 
     def _noise(self, recording: Recording, state: State, shape: Shape) -> Any:
         size = math.prod(shape)
         if self._spread is not None:
             return np.diag(as_array(self._spreads(recording, state, shape)) ** 2)
-        if self._varying is None:
+        if self._covariance_function is None:
             return self._covariance
-        matrix = as_array(recording.call(self._varying, state, None)) * 1.0
+        matrix = as_array(recording.call(self._covariance_function, state, None)) * 1.0
         if np.size(matrix) != size**2:
-            problem, cure = f"has shape {np.shape(matrix)}", f"Return a matrix, {size} by {size}"
-            raise fault(self._varying, problem, 0, recording.model.example, cure)
+            problem = f"has shape {np.shape(matrix)}"
+            cure = f"Return a matrix, {size} by {size}"
+            raise fault(self._covariance_function, problem, 0, recording.model.example, cure)
         matrix = np.reshape(matrix, (size, size))
         diagonal = np.diag(matrix)
-        usable = np.all((matrix - matrix.T) ** 2 <= 1e-16 * np.outer(diagonal, diagonal))
-        usable &= all_finite(np.log(np.diag(whitening(matrix))))
+        symmetric = np.all((matrix - matrix.T) ** 2 <= ASYMMETRY**2 * np.outer(diagonal, diagonal))
+        definite = all_finite(np.log(np.diag(whitening(matrix))))
         problem = "is not symmetric and positive definite"
-        recording.check(usable, self._varying, problem, state, "Keep it so")
+        recording.check(
+            symmetric & definite, self._covariance_function, problem, state, "Keep it so"
+        )
         return matrix
 
     def _settings(self) -> dict[str, Any]:
         given = {self._name: self._spread, "covariance": self._covariance}
-        return super()._settings() | {
-            k: v.tolist() for k, v in given.items() if hasattr(v, "tolist")
-        }
+        arrays = {name: value.tolist() for name, value in given.items() if hasattr(value, "tolist")}
+        return super()._settings() | arrays
 
     def _spreads(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
         spread = self._spread
@@ -211,9 +221,29 @@ class _Normal(Observation):
         return entries(spread)
 
 
+def _whiteners(covariance: Array, seen: Array) -> tuple[Array, Array]:
+    """For each row: the flattened matrix that whitens its `seen` part, and its log-determinant."""
+    size = seen.shape[1]
+    if len(covariance) != size:
+        raise InputError(f"covariance must be {size} by {size}, to match the observations.")
+    patterns, pattern_of_row = np.unique(seen, axis=0, return_inverse=True)
+    matrices = np.zeros((len(patterns), size, size))
+    for matrix, pattern in zip(matrices, patterns, strict=True):
+        part = np.ix_(pattern, pattern)
+        matrix[part] = np.linalg.inv(np.linalg.cholesky(covariance[part]))
+    diagonals = np.where(patterns, matrices.diagonal(axis1=1, axis2=2), 1.0)
+    log_determinants = np.log(diagonals).sum(axis=1)
+    which = pattern_of_row.ravel()
+    return matrices.reshape(len(patterns), -1)[which], log_determinants[which]
+
+
 def whitening(covariance: Any) -> Any:
-    """The inverse of its Cholesky factor, with nan where it has none. It may hold nodes."""
-    rest, lines = covariance, list[Any]()
+    """The inverse of its Cholesky factor, with nan where it has none.
+
+    It eliminates one component at a time, in plain arithmetic, so that a kernel can record it.
+    """
+    rest = covariance  # of the later components, given the earlier ones
+    lines = []
     inverse = np.eye(len(covariance))
     for k in range(len(covariance)):
         root = np.sqrt(rest[0, 0])
@@ -227,7 +257,8 @@ def whitening(covariance: Any) -> Any:
 
 def _covariance_matrix(given: Any) -> Array:
     matrix = np.atleast_2d(finite_array("covariance", given)).astype(float)
-    symmetric = matrix.shape == (len(matrix),) * 2 and np.allclose(matrix, matrix.T, 1e-8, 0)
+    square = matrix.shape == (len(matrix), len(matrix))
+    symmetric = square and np.allclose(matrix, matrix.T, rtol=ASYMMETRY, atol=0)
     if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise InputError(f"covariance must be symmetric and positive definite, not {given!r}.")
     return matrix

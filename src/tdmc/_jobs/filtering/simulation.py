@@ -91,7 +91,7 @@ class Simulating(Filtering):
 def _sampler(observe: Any) -> ModelFunction | None:
     if callable(observe) and distributions.takes_a_generator(observe):
         return ModelFunction("observe", observe, ("x", "rng"))
-    if callable(observe) and distributions.returns_one(observe):
+    if callable(observe) and distributions.returns_a_distribution(observe):
         return ModelFunction("observe", distributions.draw_of(observe), ("x", "rng"))
     return None
 

@@ -13,12 +13,12 @@ from tdmc._engine.rules import Branching
 from tdmc._errors import InputError, ModelError, ModelWarning, warn, whole
 from tdmc._jobs.filtering.batch import row_labels, solve
 from tdmc._jobs.filtering.clock import Clock
-from tdmc._jobs.filtering.distributions import draw_of, returns_one
+from tdmc._jobs.filtering.distributions import draw_of, returns_a_distribution
 from tdmc._jobs.filtering.observations import as_observation
 from tdmc._jobs.filtering.request import Counters, Names, Request
 from tdmc._jobs.filtering.results import Filtered
 from tdmc._jobs.filtering.simulation import Simulation, simulate_rows
-from tdmc._jobs.inference.scoring import Scoring
+from tdmc._jobs.inference.problem import LikelihoodProblem
 from tdmc._model import Parameters, Params, plain
 from tdmc._run import Options, Parcel, Seed, dumps, generator
 
@@ -64,9 +64,8 @@ class Likelihood:
             jitter=jitter,
         )
         rows = request.rows(dynamics, observations, times, inputs)
-        self._problem = Scoring.sealed(
-            model, request, rows, whole("max_population", max_population)
-        )
+        limit = whole("max_population", max_population)
+        self._problem = LikelihoodProblem.sealed(model, request, rows, limit)
         self._labels = row_labels(observations, times) if rows.labels is not rows.times else None
         self._observe = observe
         for doubt in request.doubts(model, rows, request.clock.start):
@@ -81,7 +80,7 @@ class Likelihood:
         parameters = self._changed(params)
         count = self.walkers if walkers is None else whole("walkers", walkers)
         try:
-            return self._problem.score(parameters, key, count, Control()).log_likelihood
+            return self._problem.evaluate(parameters, key, count, Control()).log_likelihood
         except ModelError as error:
             error.add_note(
                 f"The params were {self._values(params)}. Keep them in their valid range."
@@ -111,8 +110,9 @@ class Likelihood:
 
     def simulate(self, params: Params = None, *, paths: int = 1, rng: Seed = None) -> Simulation:
         """Paths of the model at the data's times, and observations where they can be drawn."""
-        problem, observe = self._problem.at(self._changed(params)), self._observe
-        if problem.shape and callable(observe) and returns_one(observe):
+        problem = self._problem.at(self._changed(params))
+        observe = self._observe
+        if problem.shape and callable(observe) and returns_a_distribution(observe):
             observe = draw_of(observe, problem.shape)
         options = Options(rng=rng)
         with problem.model.in_use():
@@ -150,10 +150,8 @@ class Likelihood:
 @lru_cache(maxsize=4)  # a pool sends it again with every task
 def _unpickled(parcel: bytes, rest: bytes) -> Likelihood:
     found = object.__new__(Likelihood)
-    found._problem, (found._labels, found._observe) = (
-        pickle.loads(parcel).open(),
-        pickle.loads(rest),
-    )
+    found._problem = pickle.loads(parcel).open()
+    found._labels, found._observe = pickle.loads(rest)
     found._problem.compile()
     return found
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._errors import InputError
 from tdmc._jobs.inference.space import Space
 from tdmc._model import Parameters, condensed
+from tdmc._types import Array
 
 
 class Priors:
@@ -16,22 +16,14 @@ class Priors:
         if not isinstance(given, Mapping):
             raise InputError(f"priors must map names to distributions, not be {given!r}.")
         self.laws = dict(given)
-        self.space = space = Space(
-            known, {n: _support(n, law) for n, law in given.items()}, "priors"
-        )
-        for name, value in space.named(space.values(space.start)).items():
-            try:
-                logs = self.laws[name].logpdf(value)
-            except (TypeError, ValueError):
-                logs = np.zeros(value.size + 1)
-            if np.size(logs) not in (1, value.size):
-                raise InputError(f"The prior of {name} does not fit its shape, {value.shape}.")
-            if not np.isfinite(logs).all():
-                raise InputError(f"{name} starts at {value}, where its prior is zero. Change one.")
+        supports = {name: _support(name, law) for name, law in given.items()}
+        self.space = Space(known, supports, "priors")
+        for name, value in self.space.named(self.space.values(self.space.start)).items():
+            _check_at_start(name, self.laws[name], value)
 
     def __call__(self, points: Array) -> Array:
         """The log-density of each line."""
-        total = self.space.log_slope(points)
+        total = self.space.log_jacobian(points)
         with np.errstate(all="ignore"):
             for name, values in self.space.named(self.space.values(points)).items():
                 logs = self.laws[name].logpdf(values)
@@ -42,11 +34,12 @@ class Priors:
         """A first guess at each number's spread."""
         found = self.space.scales.copy()
         for name, law in self.laws.items():
-            if quantile := getattr(law, "ppf", None) or getattr(law, "icdf", None):
-                spread = np.broadcast_to(quantile(0.75) - quantile(0.25), self.space.shapes[name])
-                found[self.space.places[name]] = np.minimum(
-                    spread.ravel(), found[self.space.places[name]]
-                )
+            quantile = getattr(law, "ppf", None) or getattr(law, "icdf", None)
+            if quantile is None:
+                continue
+            place = self.space.places[name]
+            spread = np.broadcast_to(quantile(0.75) - quantile(0.25), self.space.shapes[name])
+            found[place] = np.minimum(spread.ravel(), found[place])
         return np.where(self.space.bounded, 1.0, found)
 
     def identity(self) -> dict[str, Any]:
@@ -55,13 +48,29 @@ class Priors:
         return {"values": condensed(np.nan_to_num(self(points), neginf=-1e300)), "numbers": ""}
 
 
+def _check_at_start(name: str, law: Any, value: Array) -> None:
+    misfit = InputError(f"The prior of {name} does not fit its shape, {value.shape}.")
+    try:
+        logs = law.logpdf(value)
+    except (TypeError, ValueError):
+        raise misfit from None
+    if np.size(logs) not in (1, value.size):
+        raise misfit
+    if not np.isfinite(logs).all():
+        raise InputError(f"{name} starts at {value}, where its prior is zero. Change one.")
+
+
+def _is_discrete(law: Any) -> bool:
+    """SciPy has two kinds of distribution. A discrete one of the older kind has an increment."""
+    return hasattr(getattr(law, "dist", law), "inc") or "Discrete" in repr(type(law).__mro__)
+
+
 def _support(name: str, law: Any) -> tuple[Any, Any]:
-    discrete = hasattr(getattr(law, "dist", law), "inc") or "Discrete" in repr(type(law).__mro__)
     try:
         ends = law.support() if hasattr(law, "support") else (None, None)
     except TypeError:  # a family whose shape has not been given
         ends = None
-    if discrete or ends is None or not hasattr(law, "logpdf"):
+    if _is_discrete(law) or ends is None or not hasattr(law, "logpdf"):
         raise InputError(
             f"The prior of {name} must be a continuous distribution with its numbers filled in, "
             f"such as scipy.stats.lognorm(1), not {law!r}."

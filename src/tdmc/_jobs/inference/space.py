@@ -5,16 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Array
 from tdmc._errors import InputError
 from tdmc._model import Parameters, columns
+from tdmc._types import Array, Shape
 
 FURTHEST = 30.0  # a logit beyond which the value would round to its bound
+FURTHEST_LOGARITHM = 300.0  # its exponential can still be squared
 INSIDE = 1e-3  # of the range: where a start on a bound is moved to
 
 
+def label(name: str, index: tuple[int, ...]) -> str:
+    """Of one number of a parameter, such as "rates[0]"."""
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
 class Space:
-    """`option` names the argument that gave the `bounds`."""
+    """A point has a coordinate for each free number: the logit of its place between two bounds,
+    the logarithm of its distance from one, or else the number itself.
+
+    `option` names the argument that gave the `bounds`. `base` has all of the parameters, `start`
+    is their point, and `scales` are a first guess at how far each coordinate may have to move.
+    """
 
     def __init__(self, known: Parameters | None, bounds: Any, option: str) -> None:
         if known is None:
@@ -24,74 +35,85 @@ class Space:
                 f"{option} must have an entry for each free parameter, not be {bounds!r}."
             )
         known.refuse_unknown(bounds, option)
-        self.option, self.shapes = option, {name: known.arrays[name].shape for name in bounds}
+        self.option = option
+        self.shapes = {name: known.arrays[name].shape for name in bounds}
         self.base = known.changed({name: known.arrays[name].astype(float) for name in bounds})
         self.places = columns(self.shapes)
         self.labels = [
-            name + f"[{', '.join(map(str, index))}]" * bool(shape)
-            for name, shape in self.shapes.items()
-            for index in np.ndindex(shape)
+            label(name, index) for name, shape in self.shapes.items() for index in np.ndindex(shape)
         ]
-        self.low, self.high = np.hstack(
-            [_ends(name, bounds[name], self.shapes[name]) for name in bounds]
-        )
-        above, below = np.isfinite(self.low), np.isfinite(self.high)
-        self.bounded, self._both, self._sign = (
-            above | below,
-            above & below,
-            np.where(above, 1.0, -1.0),
-        )
-        self._edge = np.where(above, self.low, np.where(below, self.high, 0.0))
-        self._width = np.where(self._both, self.high - self.low, 1.0)
+        ends = [_ends(name, bounds[name], shape) for name, shape in self.shapes.items()]
+        self.low, self.high = np.hstack(ends)
+        has_low = np.isfinite(self.low)
+        has_high = np.isfinite(self.high)
+        self.bounded = has_low | has_high
+        self._has_both = has_low & has_high
+        # A distance is taken from the lower bound if there is one, and otherwise from the upper.
+        self._origin = np.select([has_low, has_high], [self.low, self.high], 0.0)
+        self._sign = np.where(has_low, 1.0, -1.0)
+        self._width = np.where(self._has_both, self.high - self.low, 1.0)
         self.start = self.point({})
         self.scales = np.where(self.bounded, 1.0, np.maximum(np.abs(self.start), 1.0))
 
     def point(self, params: Mapping[str, Any]) -> Array:
         given = self.base.changed(params).arrays
         values = np.concatenate([given[name].ravel() for name in self.shapes])
-        for k in np.flatnonzero((values < self.low) | (values > self.high) | np.isinf(values)):
+        is_outside = (values < self.low) | (values > self.high) | np.isinf(values)
+        if is_outside.any():
+            k = int(np.argmax(is_outside))
             raise InputError(
                 f"{self.labels[k]} starts at {values[k]:g}, but its entry in {self.option} allows "
                 f"only {self.low[k]:g} to {self.high[k]:g}. Change one of them."
             )
-        share = self._sign * (values - self._edge) / self._width
-        share = np.where(share == 0, INSIDE, np.where(self._both & (share == 1), 1 - INSIDE, share))
+        share = self._sign * (values - self._origin) / self._width
+        share[share == 0] = INSIDE
+        share[self._has_both & (share == 1)] = 1 - INSIDE
         with np.errstate(all="ignore"):
-            return np.where(
-                self.bounded, np.log(share / np.where(self._both, 1 - share, 1)), values
-            )
+            odds = share / np.where(self._has_both, 1 - share, 1)
+            return np.where(self.bounded, np.log(odds), values)
 
     def values(self, points: Array) -> Array:
         """Along the last axis."""
-        growth = np.exp(np.clip(points, -10 * FURTHEST, np.where(self._both, 1, 10) * FURTHEST))
-        distance = self._width * growth / (1 + self._both * growth)
-        return np.where(self.bounded, self._edge + self._sign * distance, points)
+        highest = np.where(self._has_both, FURTHEST, FURTHEST_LOGARITHM)
+        odds = np.exp(np.clip(points, -FURTHEST_LOGARITHM, highest))
+        distance = self._width * odds / (1 + self._has_both * odds)
+        return np.where(self.bounded, self._origin + self._sign * distance, points)
 
-    def log_slope(self, points: Array) -> Any:
-        """Of the values along the point, summed: what turns one's density into the other's."""
-        return np.sum(self.bounded * (points - 2 * self._both * np.logaddexp(0, points)), axis=-1)
+    def bound(self, k: int, sign: int) -> float:
+        """What the number at place `k` tends to, as its coordinate goes up or down by `sign`."""
+        return float(self.high[k] if sign * self._sign[k] > 0 else self.low[k])
+
+    def log_jacobian(self, points: Array) -> Any:
+        """Up to a constant. It turns a log-density of the values into one of the points."""
+        terms = points - 2 * self._has_both * np.logaddexp(0, points)
+        return np.sum(self.bounded * terms, axis=-1)
 
     def named(self, values: Array) -> dict[str, Array]:
         """Along the last axis."""
-        lead = values.shape[:-1]
-        return {n: values[..., at].reshape(lead + self.shapes[n]) for n, at in self.places.items()}
+        leading = values.shape[:-1]
+        return {
+            name: values[..., place].reshape(leading + self.shapes[name])
+            for name, place in self.places.items()
+        }
 
     def describe(self, point: Array) -> str:
         pairs = zip(self.labels, self.values(point), strict=True)
-        return ", ".join(f"{label} = {value:.4g}" for label, value in pairs)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
 
     def parameters(self, point: Array) -> Parameters:
         return self.base.with_arrays(self.named(self.values(point)))
 
 
-def _ends(name: str, bounds: Any, shape: tuple[int, ...]) -> Array:
+def _ends(name: str, bounds: Any, shape: Shape) -> Array:
+    """A line of lower bounds, and a line of upper ones."""
+    refusal = InputError(f"The bounds of {name} must be a pair (low, high), not {bounds!r}.")
     try:
-        pairs = zip(bounds, (-np.inf, np.inf), strict=True)
-        ends = np.array(
-            [np.broadcast_to(far if end is None else end, shape) for end, far in pairs], float
-        )
+        low, high = bounds
+        lows = np.broadcast_to(-np.inf if low is None else low, shape)
+        highs = np.broadcast_to(np.inf if high is None else high, shape)
+        ends = np.array([lows, highs], float)
     except (TypeError, ValueError):
-        ends = np.zeros(2)
+        raise refusal from None
     if not np.all(ends[0] < ends[1]):
-        raise InputError(f"The bounds of {name} must be a pair (low, high), not {bounds!r}.")
+        raise refusal
     return ends.reshape(2, -1)

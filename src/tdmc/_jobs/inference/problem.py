@@ -1,4 +1,4 @@
-"""A filter with its data, which scores any values of the parameters."""
+"""A filter with its data, which gives the likelihood of any values of the parameters."""
 
 import math
 from dataclasses import dataclass, field
@@ -18,13 +18,13 @@ from tdmc._types import Array
 MOST_FORMS = 8  # that are kept compiled. A parameter that sets a shape may take any number
 
 
-class Score(NamedTuple):
+class Evaluation(NamedTuple):
     log_likelihood: float
-    rows: int  # that could be explained
+    rows: int  # of the data, that could be explained
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Scoring(Filtering):
+class LikelihoodProblem(Filtering):
     """`merely_whole` names the parameters that were given as integers, but may be floats."""
 
     data: Rows
@@ -32,9 +32,9 @@ class Scoring(Filtering):
     merely_whole: set[str] = field(default_factory=set)
 
     @classmethod
-    def sealed(cls, model: Process, request: Any, data: Rows, limit: int) -> "Scoring":
+    def sealed(cls, model: Process, request: Any, data: Rows, limit: int) -> "LikelihoodProblem":
         """It reads all of the model now, and answers for that from now on."""
-        problem: Scoring = cls.of(model, request, data, data=data, limit=limit).compile()
+        problem: LikelihoodProblem = cls.of(model, request, data, data=data, limit=limit).compile()
         if model.parameters is not None:
             problem.merely_whole.update(model.readings.merely_whole(model.parameters))
         model.seal("Likelihood")
@@ -53,7 +53,7 @@ class Scoring(Filtering):
         return self.shared(self.data, self.request.clock.start, slice(None))
 
     @compiled_part
-    def _forms(self) -> dict[str, "Scoring"]:
+    def _forms(self) -> dict[str, "LikelihoodProblem"]:
         """The same problem for other kinds of number, or for values that set other shapes."""
         return {}
 
@@ -63,9 +63,11 @@ class Scoring(Filtering):
             (name, shape, "f" if name in self.merely_whole and kind == "i" else kind)
             for name, shape, kind in parameters.form
         ]
-        return [*form, *parameters.line.tolist()] if self.model.readings.hold_params else form
+        if self.model.readings.hold_params:  # their values are then built into the kernels
+            return [*form, *parameters.line.tolist()]
+        return form
 
-    def traced_for(self, parameters: Parameters) -> "Scoring":
+    def traced_for(self, parameters: Parameters) -> "LikelihoodProblem":
         """A problem whose kernels suit these values."""
         if self.model.parameters and self._form(parameters) == self._form(self.model.parameters):
             return self
@@ -77,7 +79,7 @@ class Scoring(Filtering):
         found = self._forms[form] = self._read_again(parameters)
         return found
 
-    def _read_again(self, parameters: Parameters) -> "Scoring":
+    def _read_again(self, parameters: Parameters) -> "LikelihoodProblem":
         known = self.model
         known.readings.require_unchanged(*(reading.function.name for reading in known.readings))
         start = known.given_start if known.start is None else known.start.function
@@ -85,15 +87,15 @@ class Scoring(Filtering):
         model.walkers = known.walkers
         return self.sealed(model, self.request, self.data, self.limit)
 
-    def at(self, parameters: Parameters | None) -> "Scoring":
+    def at(self, parameters: Parameters | None) -> "LikelihoodProblem":
         """For these values, or else for its own."""
         if parameters is None:
             return self.compile()
         return self.traced_for(parameters).with_parameters(parameters)
 
-    def score(
+    def evaluate(
         self, parameters: Parameters | None, key: Array, walkers: int, control: Control
-    ) -> Score:
+    ) -> Evaluation:
         problem = self.at(parameters)
         shared = problem._shared.copy()
         with problem.model.in_use():
@@ -103,5 +105,5 @@ class Scoring(Filtering):
             except PopulationError:
                 if particles.population.count:
                     raise
-                return Score(-math.inf, particles.rows)
-        return Score(float(records["log_growth"].sum()), particles.rows)
+                return Evaluation(-math.inf, particles.rows)
+        return Evaluation(float(records["log_growth"].sum()), particles.rows)
