@@ -197,8 +197,13 @@ def test_ctrl_c_ends_a_run_that_would_take_days(workers, normalize, monkeypatch)
     threads, restart = threading.active_count(), Progress.restart
     timer = threading.Timer(0.3, _thread.interrupt_main)
     average(normalize=normalize)
-    # Not during compilation, where Python would drop one that came within a __del__.
-    monkeypatch.setattr(Progress, "restart", lambda *args: (restart(*args), timer.start()))
+
+    def restart_and_set_the_timer(bar, label, total):
+        restart(bar, label, total)
+        if label:  # not during compilation, where Python would drop one that came within a __del__
+            timer.start()
+
+    monkeypatch.setattr(Progress, "restart", restart_and_set_the_timer)
     with pytest.raises(KeyboardInterrupt):
         average(horizon=1e10, workers=workers, normalize=normalize)
     timer.join()

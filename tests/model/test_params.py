@@ -27,7 +27,7 @@ def mean(function=drift, **params):
 
 def test_a_new_value_compiles_nothing_and_a_changed_global_is_seen(monkeypatch):
     assert mean(mean=2.0).value == 1.5
-    monkeypatch.setattr(native, "_object_files", None)
+    monkeypatch.setattr(native, "_parsed", None)
     assert [mean(mean=value).value for value in (4.0, 200.0)] == [3.0, 100.0]
     monkeypatch.setattr(SETTINGS.inner, "far", 2.0)  # on a branch that no example state takes
     assert mean(mean=200.0).value == 101.0
