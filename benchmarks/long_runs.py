@@ -1,5 +1,6 @@
 """Crashes, the cost of checkpoints, and executors: python benchmarks/long_runs.py [NAME ...]"""
 
+import math
 import tempfile
 import time
 import warnings
@@ -130,5 +131,33 @@ def dask():
     )
 
 
+def _costly_force(x):
+    """A double well's, after a millisecond of work."""
+    began = time.thread_time()
+    while time.thread_time() < began + 1e-3:
+        pass
+    return math.fsum([x, -(x**3)])  # which cannot be traced, so the wait is not compiled away
+
+
+def learning_on_two_processes():
+    warnings.simplefilter("ignore", tdmc.SpeedWarning)
+    well = tdmc.SDE(_costly_force, 0.3, dt=0.25)
+
+    def job(**where):
+        event = {"hits": lambda x: x >= 1, "horizon": 4, "coordinate": lambda x: x}
+        event["max_walker_steps"] = 60_000  # so that learning is much of the work
+        found = tdmc.probability(well, -1.0, **event, rng=0, progress=False, **where)
+        assert found.importance is not None
+        print(f"  {found}", flush=True)
+        return found.walker_steps
+
+    with ProcessPoolExecutor(2) as pool:
+        contenders = {
+            "two processes": lambda: rate(partial(job, executor=pool)),
+            "one": lambda: rate(job),
+        }
+        compare("A learned probability, with a force of 1 ms", contenders, rounds=1, warm_up=False)
+
+
 if __name__ == "__main__":
-    main([crashes, damage, checkpoint_cost, dask])
+    main([crashes, damage, checkpoint_cost, dask, learning_on_two_processes])
