@@ -45,7 +45,7 @@ def workloads():
 
     def online_filter(seed):
         online = tdmc.Filter(jobs.well(), -1, observe=tdmc.Gaussian(0.4), walkers=500, rng=seed)
-        return sum(bool(online.update(row)) for row in jobs.data(500))
+        return sum(bool(online.update(*row)) for row in enumerate(jobs.data(500), 1))
 
     def jumps(seed):
         tilt = {"log_weight": lambda x, y: 0.1 * (y[0] > x[0]), "duration": 200}
