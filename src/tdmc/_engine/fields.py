@@ -4,7 +4,7 @@ A walker is a line of floats, and each place in it is a slot. A field is a named
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import ItemsView, Iterator, Mapping
 from typing import NamedTuple
 
 from tdmc._types import Shape
@@ -13,14 +13,8 @@ from tdmc._types import Shape
 class Field(NamedTuple):
     first: int
     shape: Shape
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def slots(self) -> slice:
-        return slice(self.first, self.first + self.size)
+    size: int
+    slots: slice
 
 
 class Fields(Mapping[str, Field]):
@@ -30,14 +24,18 @@ class Fields(Mapping[str, Field]):
         self._fields: dict[str, Field] = {}
         self.size = 0
         for name, shape in shapes.items():
-            self._fields[name] = Field(self.size, tuple(shape))
-            self.size += math.prod(shape)
+            first, size = self.size, math.prod(shape)
+            self._fields[name] = Field(first, tuple(shape), size, slice(first, first + size))
+            self.size += size
 
     def plus(self, shapes: Mapping[str, Shape]) -> "Fields":
         return Fields({name: field.shape for name, field in self.items()} | dict(shapes))
 
     def __getitem__(self, name: str) -> Field:
         return self._fields[name]
+
+    def items(self) -> ItemsView[str, Field]:
+        return self._fields.items()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fields)

@@ -33,7 +33,9 @@ class Walker:
         return self._nodes(shared_input, self._shared[name])
 
     def _nodes(self, leaf: Any, field: Field) -> Any:
-        return leaves(self.graph, leaf, *field) if field.shape else leaf(self.graph, field.first)
+        if not field.shape:
+            return leaf(self.graph, field.first)
+        return leaves(self.graph, leaf, field.first, field.shape)
 
     def state(self, t: Value) -> State:
         return State(t, **{name: self[name] for name in ("x", "v", "force") if name in self.fields})

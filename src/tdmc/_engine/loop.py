@@ -10,6 +10,7 @@ population's state.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from tdmc._engine.tally import (
     WALKER_STEPS,
     PopulationArrays,
 )
-from tdmc._types import Array
+from tdmc._types import Array, Shape
 
 # The columns of the table that describes the stages to machine code.
 ADDRESS, KERNEL, CONSTANTS, SETTINGS, SETTINGS_SIZE, RECORD, RECORD_END, NEXT_ROUND = range(8)
@@ -80,26 +81,35 @@ def _run_stages(
             return status
 
 
+@lru_cache(maxsize=64)
+def _layout(records: tuple[tuple[str, Shape], ...]) -> Fields:
+    return Fields(dict(records))
+
+
 class Loop:
     """Takes one population through rounds of these stages."""
 
     def __init__(self, population: Population, stages: Sequence[Stage]) -> None:
         self.population = population
         self.stages = stages
-        self._records = Fields({k: v for stage in stages for k, v in stage.records.items()})
-        self._table = np.array([self._described(stage) for stage in stages], np.int64)
+        self._records = _layout(tuple(item for stage in stages for item in stage.records.items()))
+        first_round = population.round
+        self._table = np.array([self._described(stage, first_round) for stage in stages], np.int64)
         self._place = np.zeros(1, np.int64)
         operations = [stage.kernel.operations for stage in stages if stage.kernel is not None]
         self._pace = Pace.for_work_of(OVERHEAD + sum(operations))
 
-    def _described(self, stage: Stage) -> list[int]:
-        slots = [self._records[name].slots for name in stage.records] or [slice(0, 0)]
-        line = [0] * RECORD + [slots[0].start, slots[-1].stop]
+    def _described(self, stage: Stage, first_round: int) -> list[int]:
+        line = [0] * NEXT_ROUND + [stage.next_round(first_round)]
+        if stage.records:
+            names = list(stage.records)
+            line[RECORD] = self._records[names[0]].first
+            line[RECORD_END] = self._records[names[-1]].slots.stop
         if stage.code is not None and stage.native:
-            handle = (0, 0) if stage.kernel is None else stage.kernel.handle
-            settings = stage.settings.ctypes.data, len(stage.settings)
-            line[:RECORD] = stage.code.address, *handle, *settings
-        return [*line, stage.next_round(self.population.round)]
+            line[ADDRESS] = stage.code.address
+            line[KERNEL], line[CONSTANTS] = (0, 0) if stage.kernel is None else stage.kernel.handle
+            line[SETTINGS], line[SETTINGS_SIZE] = stage.settings.ctypes.data, len(stage.settings)
+        return line
 
     @property
     def stage(self) -> Stage:

@@ -1,7 +1,7 @@
 """What the user said, and what is compiled from it. No run changes either."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -106,8 +106,9 @@ class Problem:
 
     def with_parameters(self, parameters: Parameters) -> Self:
         """The same problem and machine code, for other values of `params` of the same form."""
-        twin = replace(self, model=self.model.with_parameters(parameters))
-        twin.compiled.origin = self.compiled.origin or self
+        twin = object.__new__(type(self))  # `replace` is slow beside a short run of a filter
+        vars(twin).update(vars(self), model=self.model.with_parameters(parameters))
+        vars(twin).update(compiled=Compiled(origin=self.compiled.origin or self))
         return twin
 
     def walker(self) -> Walker:

@@ -66,7 +66,11 @@ def new_population(
 
 def population_of(problem: Problem, walkers: Walkers, key: Array, limit: int) -> Population:
     population = Population(problem, walkers, key[3:7], walkers.count, limit)
-    apply_once(population, Weigh(walkers.count))
+    if walkers.tiles[:, LOG_WEIGHT].any():
+        apply_once(population, Weigh(walkers.count))
+    else:  # as that would, but sooner: a likelihood begins a population in every call
+        population.tiles[:, WEIGHT] = 1.0
+        population.tally[TOTAL] = population.tally[SQUARES] = walkers.count
     return population
 
 
@@ -215,8 +219,9 @@ class Branch(Stage):
     code = _branch
 
     def __init__(self, branching: Branching, target: int) -> None:
-        self.kernel = _branching_kernel(branching, min(target, TILE), vector_width())
         systematic, exact = branching.rule == "systematic", branching.exact_population
+        if not systematic:
+            self.kernel = _branching_kernel(branching, min(target, TILE), vector_width())
         control = [target, branching.every or 0, _threshold(branching), _feedback(branching)]
         helpers = [
             _address(_leave_copies),
@@ -262,9 +267,7 @@ def _weighing_kernel(walkers: int, width: int) -> Kernel:
 
 
 @lru_cache(maxsize=32)
-def _branching_kernel(branching: Branching, walkers: int, width: int) -> Kernel | None:
-    if branching.rule == "systematic":
-        return None
+def _branching_kernel(branching: Branching, walkers: int, width: int) -> Kernel:
     graph = Graph()
     stream = Stream(graph, [row_input(graph, STREAM + k, "word") for k in range(4)])
     growth = row_input(graph, WEIGHT) * shared_input(graph, 0)

@@ -49,10 +49,11 @@ class Walkers:
     def __setitem__(self, name: str, values: Any) -> None:
         """Give a value for each walker, or one for all."""
         field = self.fields[name]
-        if np.shape(values) in ((), field.shape):
-            self.tiles[:, field.slots] = np.reshape(values, (-1, 1))
+        values = np.asarray(values)
+        if values.shape in ((), field.shape):
+            self.tiles[:, field.slots] = values.reshape(-1, 1)
         else:
-            write(self.block, field.slots, np.reshape(values, (self.count, field.size)))
+            write(self.block, field.slots, values.reshape(self.count, field.size))
 
     @property
     def tiles(self) -> Array:

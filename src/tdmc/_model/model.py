@@ -1,6 +1,5 @@
 """A walker's state, and the user's functions of it as they were read."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -76,8 +75,8 @@ class Model:
 
     def with_parameters(self, parameters: Parameters | None) -> Self:
         """The same readings, for other values of `params` of the same form."""
-        twin = copy.copy(self)
-        twin.parameters = parameters
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), parameters=parameters)
         return twin
 
     def warn_of_speed(self, function: ModelFunction, verdict: Verdict) -> None:

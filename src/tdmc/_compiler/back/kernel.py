@@ -1,6 +1,5 @@
 """Run a graph on a block of walkers, stepping out to Python for what could not be traced."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -80,7 +79,8 @@ class _Stage:
     def with_parameters(self, values: Array) -> "_Stage":
         if not self._parameters:
             return self
-        twin = copy.copy(self)
+        twin = object.__new__(_Stage)
+        vars(twin).update(vars(self))
         twin._hold(self.constants.copy())
         for start, first, size in self._parameters:
             twin.constants[start : start + size] = values[first : first + size]
