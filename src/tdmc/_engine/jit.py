@@ -72,18 +72,19 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         cache.save(self._key(signature, result.target_context), serialize.dumps(result._reduce()))
 
 
-def compiled(function: Loop, *, for_python: bool = True) -> Loop:
+def compiled(function: Loop, *, for_python: bool = True, known_as: Any = None) -> Loop:
+    """A wrapper must be `known_as` the function that it wraps, or the cache would mix them up."""
     dispatcher = numba.njit(nogil=True, no_cpython_wrapper=not for_python, **_OPTIONS)(function)
-    dispatcher._cache = _Cache(function)
+    dispatcher._cache = _Cache(known_as or function)
     return cast(Loop, dispatcher)
 
 
-def apart(function: Callable[..., int]) -> Callable[..., int]:
+def apart(function: Callable[..., int], known_as: Any = None) -> Callable[..., int]:
     """Turn a helper into a function from typical arguments to an address for `call_apart`.
 
     Numba would otherwise compile it again into each caller, and each caller's caller, used or not.
     """
-    dispatcher: Any = compiled(function, for_python=False)
+    dispatcher: Any = compiled(function, for_python=False, known_as=known_as)
 
     def address(*args: Any) -> int:
         code = dispatcher.get_compile_result(types.int64(*map(numba.typeof, args)))
@@ -141,6 +142,31 @@ def floats_at(typing_context: Any, address: Any, count: Any) -> Any:
         return array._getvalue()
 
     return kind(types.int64, types.int64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def address_of(typing_context: Any, value: Any) -> Any:
+    """Of a copy that lasts until the calling function returns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), ir.IntType(64))
+
+    return types.int64(value), generate
+
+
+def value_at(example: Any) -> Any:
+    """The inverse of `address_of`, for values of the type of this one."""
+
+    def load(typing_context: Any, address: Any) -> Any:
+        kind = numba.typeof(example)
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pointer = builder.inttoptr(values[0], context.get_value_type(kind).as_pointer())
+            return builder.load(pointer)
+
+        return kind(types.int64), generate
+
+    return intrinsic(load)
 
 
 def call(kernel: Any, block: Array, low: int, high: int, shared: Array) -> int:

@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 
 from tdmc._engine.fields import Fields
-from tdmc._engine.jit import call_apart, compiled, floats_at
+from tdmc._engine.jit import address_of, call_apart, compiled, inlined
 from tdmc._engine.pace import Control, Pace
 from tdmc._engine.population import Population
 from tdmc._engine.stages import Stage
@@ -42,6 +42,12 @@ OVERHEAD = 20  # operations for each walker-step, besides its kernel's
 Records = dict[str, Array]
 
 
+@inlined
+def _span(table: Array, line: int, first: int, end: int) -> tuple[int, int]:
+    """The address and the length of a part of one line."""
+    return np.int64(table.ctypes.data) + line * table.strides[0] + 8 * first, end - first  # type: ignore[return-value]
+
+
 @compiled
 def _run_stages(
     table: Array,
@@ -56,7 +62,7 @@ def _run_stages(
     most_steps: int,
 ) -> int:
     """From the stage `place[0]` of the present round, until the end of `rounds` or a stop."""
-    arrays = PopulationArrays(block, lists, stream, tally)
+    arrays = address_of(PopulationArrays(block, lists, stream, tally))
     while True:
         if place[0] == len(table):
             place[0] = 0
@@ -70,9 +76,9 @@ def _run_stages(
                 return IN_PYTHON
             line = int(tally[ROUND]) - rounds[0]
             kernel = stage[KERNEL], stage[CONSTANTS]
-            settings = floats_at(stage[SETTINGS], stage[SETTINGS_SIZE])
-            numbers = shared[min(line, len(shared) - 1)]
-            record = records[line, stage[RECORD] : stage[RECORD_END]]
+            settings = stage[SETTINGS], stage[SETTINGS_SIZE]
+            numbers = _span(shared, min(line, len(shared) - 1), 0, shared.shape[1])
+            record = _span(records, line, stage[RECORD], stage[RECORD_END])
             status = call_apart(stage[ADDRESS], (kernel, arrays, settings, numbers, record))
         if status == DONE:
             place[0] += 1
@@ -100,16 +106,11 @@ class Loop:
         self._pace = Pace.for_work_of(OVERHEAD + sum(operations))
 
     def _described(self, stage: Stage, first_round: int) -> list[int]:
-        line = [0] * NEXT_ROUND + [stage.next_round(first_round)]
+        first = last = 0
         if stage.records:
             names = list(stage.records)
-            line[RECORD] = self._records[names[0]].first
-            line[RECORD_END] = self._records[names[-1]].slots.stop
-        if stage.code is not None and stage.native:
-            line[ADDRESS] = stage.code.address
-            line[KERNEL], line[CONSTANTS] = (0, 0) if stage.kernel is None else stage.kernel.handle
-            line[SETTINGS], line[SETTINGS_SIZE] = stage.settings.ctypes.data, len(stage.settings)
-        return line
+            first, last = self._records[names[0]].first, self._records[names[-1]].slots.stop
+        return [*stage.addresses, first, last, stage.next_round(first_round)]
 
     @property
     def stage(self) -> Stage:
@@ -125,6 +126,8 @@ class Loop:
         population dies out, or if `control` asks for a pause.
         """
         population, control = self.population, control or Control()
+        assert shared.flags.c_contiguous  # since stages are given its address
+        assert shared.dtype == float
         first, end = population.round, population.round + rounds
         records = np.zeros((rounds, self._records.size))
         while population.round < end and population.count:

@@ -16,6 +16,7 @@ from tdmc._model import CheckedKernel, Model, Parameters, State, place
 from tdmc._types import Array, Shape
 
 Part = TypeVar("Part")
+KERNELS = CheckedKernel, Readout
 
 
 class Compiled:
@@ -37,21 +38,19 @@ class compiled_part(Generic[Part]):
 
     def __init__(self, build: Callable[[Any], Part]) -> None:
         self._build = build
+        self._name = build.__name__
         self.__doc__ = build.__doc__
 
     def __get__(self, problem: Any, owner: type | None = None) -> Part:
-        name, compiled = self._build.__name__, problem.compiled
-        if name not in compiled.parts:
-            compiled.parts[name] = self._made(problem, compiled.origin, name)
-        part: Part = compiled.parts[name]
-        return part
-
-    def _made(self, problem: "Problem", origin: "Problem | None", name: str) -> Any:
-        if origin is None:
+        name, parts, origin = self._name, problem.compiled.parts, problem.compiled.origin
+        if name not in parts and origin is None:
             with np.errstate(all="ignore"):  # bad numbers are reported when a walker meets them
-                return self._build(problem)
-        part = getattr(origin, name)
-        return part.for_model(problem.model) if isinstance(part, CheckedKernel | Readout) else part
+                parts[name] = self._build(problem)
+        elif name not in parts:
+            found = getattr(origin, name)
+            parts[name] = found.for_model(problem.model) if isinstance(found, KERNELS) else found
+        part: Part = parts[name]
+        return part
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

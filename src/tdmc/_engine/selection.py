@@ -66,7 +66,7 @@ def new_population(
 
 def population_of(problem: Problem, walkers: Walkers, key: Array, limit: int) -> Population:
     population = Population(problem, walkers, key[3:7], walkers.count, limit)
-    if walkers.tiles[:, LOG_WEIGHT].any():
+    if np.count_nonzero(walkers.tiles[:, LOG_WEIGHT]):
         apply_once(population, Weigh(walkers.count))
     else:  # as that would, but sooner: a likelihood begins a population in every call
         population.tiles[:, WEIGHT] = 1.0

@@ -9,11 +9,16 @@ import numpy as np
 from tdmc._compiler import TILE, new_block
 from tdmc._engine.copying import new_lists
 from tdmc._engine.fields import COMMON
-from tdmc._engine.jit import apart, call, either_way
+from tdmc._engine.jit import apart, call, either_way, floats_at, inlined, value_at
 from tdmc._engine.tally import CULPRIT, DONE, INVALID, TALLY_SIZE, PopulationArrays
 from tdmc._types import Array, Shape
 
 NO_SETTINGS = np.zeros(0)
+_population_at = value_at(
+    PopulationArrays(
+        new_block(TILE, COMMON.size), new_lists(TILE), np.zeros(4, np.uint64), np.zeros(TALLY_SIZE)
+    )
+)
 
 
 class StageCode:
@@ -34,9 +39,14 @@ class StageCode:
 
     @cached_property
     def address(self) -> int:
-        block, stream = new_block(TILE, COMMON.size), np.zeros(4, np.uint64)
-        arrays = PopulationArrays(block, new_lists(TILE), stream, np.zeros(TALLY_SIZE))
-        return apart(self.in_python)((0, 0), arrays, NO_SETTINGS, NO_SETTINGS, NO_SETTINGS)
+        """For `call_apart`. The arrays go by their addresses, which takes a fifth of the words."""
+        code = inlined(self.in_python)
+
+        def entry(kernel: Any, arrays: int, settings: Any, shared: Any, record: Any) -> int:
+            numbers = floats_at(*settings), floats_at(*shared), floats_at(*record)
+            return code(kernel, _population_at(arrays), *numbers)
+
+        return apart(entry, self.in_python)((0, 0), 0, (0, 0), (0, 0), (0, 0))
 
 
 class Stage:
@@ -64,9 +74,14 @@ class Stage:
         assert self.code is not None
         return self.code.in_python(self.kernel, population.arrays, self.settings, shared, record)
 
-    @property
-    def native(self) -> bool:
-        return self.code is not None and (self.kernel is None or self.kernel.native)
+    @cached_property
+    def addresses(self) -> tuple[int, ...]:
+        """Of its code, its kernel, that one's constants and its settings; and how many settings
+        there are. All are 0 if it runs in Python."""
+        if self.code is None or not (self.kernel is None or self.kernel.native):
+            return 0, 0, 0, 0, 0
+        handle = (0, 0) if self.kernel is None else self.kernel.handle
+        return self.code.address, *handle, self.settings.ctypes.data, len(self.settings)
 
 
 @either_way

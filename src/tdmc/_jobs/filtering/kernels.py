@@ -1,9 +1,9 @@
 """A filter as a problem for the engine: what its walkers carry, and its kernels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from tdmc._dynamics.base import Process
 from tdmc._engine.fields import COMMON, Fields
 from tdmc._engine.kernels import Walker
 from tdmc._engine.problem import Problem, compiled_part
+from tdmc._engine.selection import Branch, Weigh
 from tdmc._engine.stepping import Steps, stepping_of
 from tdmc._engine.walkers import Walkers
 from tdmc._jobs.filtering.guiding import GuidedKick, guide_size
@@ -74,6 +75,12 @@ class Filtering(Problem):
         """Of those of these fields that the walkers have."""
         found = [self.fields[name] for name in names if name in self.fields]
         return np.concatenate([np.zeros(0, int), *(f.first + np.arange(f.size) for f in found)])
+
+    @compiled_part
+    def selections(self) -> Callable[[int], tuple[Branch, Weigh]]:
+        """For so many walkers. They are kept, since a likelihood needs them in every call."""
+        branching = self.request.branching
+        return lru_cache(lambda target: (Branch(branching, target), Weigh(target)))
 
     @compiled_part
     def tracked(self) -> Array:

@@ -14,7 +14,7 @@ from tdmc._engine.loop import Loop, Records
 from tdmc._engine.moves import Move, MoveUntil
 from tdmc._engine.pace import Control
 from tdmc._engine.population import Population, room_for
-from tdmc._engine.selection import Branch, Weigh, new_population
+from tdmc._engine.selection import Weigh, new_population
 from tdmc._engine.stages import Stage
 from tdmc._errors import Error, PopulationError
 from tdmc._jobs.filtering.ancestors import Census
@@ -173,8 +173,8 @@ class Particles:
 
     def _stages(self, shared: Array, values: Array, share: Share) -> list[Stage]:
         """The bootstrap filter of Gordon, Salmond and Smith (1993): resample, move, weigh."""
-        problem, request, target = self.problem, self.problem.request, self.population.target
-        selection = Branch(request.branching, target)
+        problem, request = self.problem, self.problem.request
+        selection, weighing = problem.selections(self.population.target)
         stages: list[Stage] = [Jittered(selection) if request.jitter else selection]
         if request.counters:
             stages.append(RestartCounters(problem.slots("x")[request.counters]))
@@ -185,7 +185,7 @@ class Particles:
         if problem.shapes:
             stages.append(Move(share(problem.summarising_kernel), step=False))
         integrals = problem.slots("integrals").tolist() if "integrals" in problem.fields else []
-        return [*stages, Observe(share(problem.observing_kernel), integrals), Weigh(target)]
+        return [*stages, Observe(share(problem.observing_kernel), integrals), weighing]
 
     def _moves(self, shared: Array, share: Share) -> list[Stage]:
         problem = self.problem
@@ -194,7 +194,7 @@ class Particles:
         guide_size = problem.row["guide"].size
         most = int(shared[:, WHOLE_STEPS].max()) + 1 if guide_size else 0
         steps = WholeSteps(share(problem.step_kernel), problem.model.dynamics.dt, guide_size, most)
-        if not shared[:, LAST_STEP].any():
+        if not np.count_nonzero(shared[:, LAST_STEP]):
             return [steps]
         return [steps, LastStep(share(problem.last_step_kernel), steps)]
 
