@@ -169,7 +169,8 @@ def test_mpi(tmp_path):
     )
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent)
     command = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py.futures", script]
-    environment = os.environ | {"PYTHONPATH": str(Path(jobs.__file__).parent)}
+    folders = Path(jobs.__file__).parent, Path(tdmc.__file__).parents[1]  # this very copy of tdmc
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert done.stdout.split() == [alone(name) for name in JOBS], done.stderr
 
