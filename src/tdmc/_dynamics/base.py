@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,11 @@ from tdmc._errors import InputError, attempt, positive
 from tdmc._model import Model, ModelFunction, Params, Recording, State, changed_model
 
 Bind = Callable[[ModelFunction], ModelFunction]  # gives a function the model's `params`
+
+
+@lru_cache
+def _as_fraction(dt: float) -> Fraction:
+    return Fraction(dt).limit_denominator(10**7)
 
 
 class Dynamics(ABC):
@@ -65,7 +71,7 @@ class Dynamics(ABC):
 
     def _time(self, steps: Value) -> Value:
         """The time after `steps` steps. Three steps of 0.1 give 0.3, not 0.30000000000000004."""
-        ratio = Fraction(self.dt).limit_denominator(10**7)
+        ratio = _as_fraction(self.dt)
         if float(ratio) != self.dt:
             time = steps * self.dt
         else:

@@ -96,10 +96,10 @@ def _sampler(observe: Any) -> ModelFunction | None:
     return None
 
 
-def _paths(rows: Rows, key: Array, problem: Simulating, control: Control) -> Array:
+def _paths(rows: Rows, shared: Array, key: Array, problem: Simulating, control: Control) -> Array:
     """What is tracked, by path and then by row, flattened."""
     count = problem.request.walkers
-    shared = problem.shared(rows, problem.request.clock.start, slice(None))
+    shared = shared.copy()  # the steps write their time into it
     particles = Particles.begin(problem, key, count, count, shared[0])
     records = particles.go_through(rows, 0, shared, [Trail(problem.tracked, count)], control)
     return records["trail"][..., 1:].swapaxes(0, 1).ravel()
@@ -166,7 +166,9 @@ def simulate_rows(
     with run.describe("simulate", problem, fixed):
         require_memory(3 * paths * count * len(problem.tracked), paths=paths)
         run.bar.restart("Paths", batches)
-        task = EachItem(partial(_paths, rows), [run.key(number) for number in range(batches)])
+        shared = problem.shared(rows, problem.request.clock.start, slice(None))
+        keys = [run.key(number) for number in range(batches)]
+        task = EachItem(partial(_paths, rows, shared), keys)
         (work,) = run.complete(problem, {"paths": task})
         table = np.reshape(work.logs.get("lines", ()), (-1, count, len(problem.tracked)))[:paths]
         if not work.finished:
