@@ -110,7 +110,7 @@ class Loop:
         if stage.records:
             names = list(stage.records)
             first, last = self._records[names[0]].first, self._records[names[-1]].slots.stop
-        return [*stage.addresses, first, last, stage.next_round(first_round)]
+        return [*stage.addresses(), first, last, stage.next_round(first_round)]
 
     @property
     def stage(self) -> Stage:

@@ -28,6 +28,9 @@ class Compiled:
     def __init__(self, origin: "Problem | None" = None) -> None:
         self.origin = origin
         self.parts: dict[str, Any] = {}
+        if origin is not None:  # kernels are copied only when they are needed
+            made = origin.compiled.parts.copy()  # since another thread may add to it
+            self.parts = {k: part for k, part in made.items() if not isinstance(part, KERNELS)}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiled, ()  # another machine compiles for its own processor
@@ -42,15 +45,18 @@ class compiled_part(Generic[Part]):
         self.__doc__ = build.__doc__
 
     def __get__(self, problem: Any, owner: type | None = None) -> Part:
-        name, parts, origin = self._name, problem.compiled.parts, problem.compiled.origin
-        if name not in parts and origin is None:
-            with np.errstate(all="ignore"):  # bad numbers are reported when a walker meets them
-                parts[name] = self._build(problem)
-        elif name not in parts:
-            found = getattr(origin, name)
-            parts[name] = found.for_model(problem.model) if isinstance(found, KERNELS) else found
-        part: Part = parts[name]
+        parts = problem.compiled.parts
+        if self._name not in parts:
+            parts[self._name] = self._made(problem)
+        part: Part = parts[self._name]
         return part
+
+    def _made(self, problem: "Problem") -> Any:
+        if problem.compiled.origin is None:
+            with np.errstate(all="ignore"):  # bad numbers are reported when a walker meets them
+                return self._build(problem)
+        part = getattr(problem.compiled.origin, self._name)
+        return part.for_model(problem.model) if isinstance(part, KERNELS) else part
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -74,7 +74,6 @@ class Stage:
         assert self.code is not None
         return self.code.in_python(self.kernel, population.arrays, self.settings, shared, record)
 
-    @cached_property
     def addresses(self) -> tuple[int, ...]:
         """Of its code, its kernel, that one's constants and its settings; and how many settings
         there are. All are 0 if it runs in Python."""

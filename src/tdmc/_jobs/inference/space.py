@@ -48,6 +48,7 @@ class Space:
         has_high = np.isfinite(self.high)
         self.bounded = has_low | has_high
         self._has_both = has_low & has_high
+        self._highest = np.where(self._has_both, FURTHEST, FURTHEST_LOGARITHM)
         # A distance is taken from the lower bound if there is one, and otherwise from the upper.
         self._origin = np.select([has_low, has_high], [self.low, self.high], 0.0)
         self._sign = np.where(has_low, 1.0, -1.0)
@@ -74,8 +75,7 @@ class Space:
 
     def values(self, points: Array) -> Array:
         """Along the last axis."""
-        highest = np.where(self._has_both, FURTHEST, FURTHEST_LOGARITHM)
-        odds = np.exp(np.clip(points, -FURTHEST_LOGARITHM, highest))
+        odds = np.exp(np.minimum(np.maximum(points, -FURTHEST_LOGARITHM), self._highest))
         distance = self._width * odds / (1 + self._has_both * odds)
         return np.where(self.bounded, self._origin + self._sign * distance, points)
 
