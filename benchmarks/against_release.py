@@ -52,7 +52,8 @@ def workloads():
         return tdmc.growth_rate(gene, [5], **tilt, rng=seed, **ALONE).walker_steps
 
     scales = {"families": 5, "controlled": 5, "assimilate": 20, "growth_rate": 20}
-    return {name: partial(job, name, scales.get(name, 1)) for name in jobs.JOBS} | {
+    released = [name for folder, name in jobs.STORED_JOBS if folder == "format-2"]
+    return {name: partial(job, name, scales.get(name, 1)) for name in released} | {
         "cluster": lambda seed: cluster_steps(3000),
         "well_by_hand": peer(peers.rare_event, True),
         "well_learned": peer(peers.rare_event, False, 0.05),

@@ -78,6 +78,7 @@ LONG_ENOUGH = {
     "posterior": 3,
     "variational": 30,
     "growth_rate": 250,
+    "algorithm": 100,
 }
 
 

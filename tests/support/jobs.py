@@ -102,8 +102,25 @@ def growth_rate(scale=1, **options):
     return tdmc.growth_rate(tdmc.SDE(np.negative, 1, dt=0.1), 0, weight_rate=np.sin, **options)
 
 
+def _thin_and_tilt(population):
+    kept = np.flatnonzero(population.rng.random(len(population)) < 0.9)
+    population.resample(kept, population.log_weights[kept] - np.log(0.9))
+    population["tilt"] = 0.05 * np.cos(population.round)
+
+
+def algorithm(scale=1, **options):
+    stages = [
+        tdmc.core.Branch(),
+        tdmc.core.Step(well(), 1, until=lambda x: x > 0),
+        tdmc.core.Select(_thin_and_tilt),
+        tdmc.core.Weigh(lambda x, tilt: tilt * (x + 1)),
+    ]
+    options = {"rounds": int(20 * scale), "walkers": 800, "replicas": 4, "rng": 0} | options
+    return tdmc.core.run(-1, stages, shared={"tilt": 0}, **options)
+
+
 _JOBS = families, controlled, probability, passage_time, assimilate, ground_state
-_JOBS += simulate, fit, posterior, variational, growth_rate
+_JOBS += simulate, fit, posterior, variational, growth_rate, algorithm
 JOBS = {job.__name__: job for job in _JOBS}
 # The options of the files in tests/stored.
 SMALL = {

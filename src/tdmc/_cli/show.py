@@ -24,12 +24,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     contents = netcdf.read(options.file)
     settings, finished = contents.notes["settings"], "layout" in contents.notes
-    print(f"{settings.get('job', 'result')}, {'finished' if finished else 'not finished'}")
+    result = result_in(contents) if finished else None
+    print(f"{settings.get('job', 'result')}, {_state(result)}")
     for name, value in settings.items():
         if name != "job" and value is not None and not isinstance(value, dict):
             print(f"  {name}: {value}")
-    if finished:
-        result = result_in(contents)
+    if result is not None:
         print(result)
     else:
         status = contents.notes["status"]
@@ -40,7 +40,13 @@ def run(options: argparse.Namespace) -> None:
     if options.plot:
         from tdmc._plots.figure import curves_figure
 
-        common.save(result.plot() if finished else curves_figure(*curves), options.plot)
+        common.save(curves_figure(*curves) if result is None else result.plot(), options.plot)
+
+
+def _state(result: Any) -> str:
+    if result is None:
+        return "not finished"
+    return "finished" if result.converged else "finished, but unconverged"
 
 
 def _so_far(contents: Contents) -> tuple[str, tuple[str, str, list[tuple[Any, Any]]]]:

@@ -272,10 +272,10 @@ def _estimate(run: Run, log_sizes: Array, dt: float, walkers: int) -> Estimate:
         shortfall = 2 * BLOCKS * rough.memory / len(kept)
         if shortfall > 1 or series.drifts(rates[:, kept]):
             longer = about(dt * readings * max(2 * shortfall, 4))
-            message = (
-                f"The run is too short to trust its error bar. Use a longer duration={longer}."
-            )
-            run.doubt(message, ConvergenceWarning)
+            remedy = f"Use a longer duration={longer}."
+            if run.budget.is_out_of_time:
+                remedy = f"It must reach a time of about {longer}."
+            run.doubt(f"The run is too short to trust its error bar. {remedy}", ConvergenceWarning)
         if window < needed / 2 or np.var(np.log(factors + 1e-300)) > 1:
             run.doubt(
                 "The population is too small for its bias to be corrected. "

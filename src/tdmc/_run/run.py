@@ -161,7 +161,7 @@ class Run:
     def affordable(self, decision: str) -> float:
         return self.budget.affordable(decision, self.walker_steps)
 
-    def doubt(self, message: str, kind: type[AccuracyWarning] = AccuracyWarning) -> None:
+    def doubt(self, message: str, kind: type[AccuracyWarning]) -> None:
         self.doubts.append(message)
         warn(message, kind)
 
@@ -169,7 +169,8 @@ class Run:
         """Say that the budget has ended the run. It `reached` so far, and all of the work would
         take `shortfall` times as much, if that is known."""
         self._converged = False
-        resumes = self.checkpoint.path is not None
+        # A call that could not finish one piece would get no further if it were repeated.
+        resumes = self.checkpoint.path is not None and self.checkpoint.has_news
         advice = self.budget.advice(shortfall, self.walker_steps, resumes=resumes)
         self.doubt(f"Unconverged: {self.budget} ended the run {reached}. {advice}", BudgetWarning)
 

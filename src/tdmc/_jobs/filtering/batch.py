@@ -144,7 +144,8 @@ def solve(problem: Filtering, rows: Rows, index: Any, paths: int, options: Optio
         run.doubt(doubt, ModelWarning)
     run.describe("assimilate", problem, request.fixed)
     _require_the_same_data(run, rows)
-    if run.checkpoint.path or run.workers.executor or run.budget.seconds < math.inf:
+    # Drawing paths runs another filter beside this one, and keeps its trail.
+    if paths or run.checkpoint.path or run.workers.executor or run.budget.seconds < math.inf:
         numbers = COPIES_IF_SAVED * problem.fields.size * request.walkers
         require_memory(numbers, walkers=request.walkers, lag=request.lag)
     task = _Track(rows, run.key(), run.limit, run.workers.threads, run.checkpoint.path is not None)
