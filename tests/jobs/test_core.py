@@ -114,6 +114,26 @@ def test_jumps_stop_at_the_end_of_each_step_and_then_sees_each_jump():
     assert np.array_equal(outcome.walkers["x"][:, 0], outcome.walkers["jumps"])
 
 
+def test_a_walker_with_no_rate_left_goes_on_once_it_is_moved():
+    decay = tdmc.Jumps(lambda x: [x[0]], [[-1]])
+    stages = [
+        core.Step(decay, until=lambda x: x[0] > 10),
+        core.Move(lambda x: x + 5),
+        core.Step(decay, 1),
+        core.Collect("left", lambda x: x[0]),
+    ]
+    outcome = core.run([3], stages, rounds=1, rng=0)
+    assert_estimates(outcome.means["left"], 5 / math.e, precision=0.01)
+
+
+def test_what_was_collected_counts_though_the_replica_then_dies():
+    kill = core.Weigh(lambda rng: 0.0 if rng.random() < 0.2 else -np.inf)
+    stages = [core.Collect("before", lambda: 1.0), kill]
+    outcome = core.run(0.0, stages, rounds=2, walkers=8000, replicas=400, rng=0)
+    assert_estimates(outcome.totals["before"], 0.2, precision=0.03)
+    assert_estimates(outcome.log_weight, math.log(0.04), precision=0.03)
+
+
 def test_a_walker_that_has_met_its_condition_stays_where_it_is():
     climb = tdmc.Markov(lambda x, rng: x + 1)
     stages = [core.Step(climb, 30, until=lambda x: x >= 50), core.Collect("time", lambda t: t)]
@@ -231,6 +251,10 @@ def test_a_weight_beyond_a_float_keeps_its_logarithm():
         assert outcome.totals["two"].log().value == pytest.approx(math.log(2) - 1000)
 
 
+def draw_elsewhere(population):
+    population["x"] = np.random.default_rng().normal()
+
+
 def change_in_place(population):
     population["x"][0] = 1
 
@@ -254,6 +278,20 @@ def change_in_place(population):
         ([core.Select(lambda p: p.resample([-1], 0))], {}, tdmc.InputError, "must lie from 0"),
         ([core.Select(lambda p: p.resample(p["x"] > 0, 0))], {}, tdmc.InputError, "flatnonzero"),
         ([core.Select(lambda p: p.resample([0], [0, 0]))], {}, tdmc.InputError, "of shape"),
+        ([core.Select(draw_elsewhere)], {}, tdmc.ModelError, "a generator of its own"),
+        ([core.Move(lambda t: t)], {}, tdmc.InputError, "only a Step advances"),
+        (
+            [core.Step(tdmc.Jumps(lambda x: [1.0], [1]), until=lambda t: t > 2)],
+            {},
+            tdmc.InputError,
+            "overshoot",
+        ),
+        (
+            [core.Step(tdmc.SDE(lambda x, k=1.0: k, 1, dt=1), 1)],
+            {"shared": {"k": 5}},
+            tdmc.InputError,
+            "Write the step as a Move",
+        ),
         ([core.Select(change_in_place)], {}, ValueError, "read-only"),
         (
             [core.Select(lambda p: p.resample(np.repeat(np.arange(len(p)), 9), 0))],

@@ -138,10 +138,17 @@ class Loop:
                 in_a_round = self._place[0] > 0 or population.tally[REPEATS] > 0
                 end = min(end, max(population.round + bool(in_a_round), first + 1))
         done = population.round - first
+        self._unfinished = records[done:][:1]
         return {
             name: records[:done, field.slots].reshape(done, *field.shape)
             for name, field in self._records.items()
         }
+
+    def unfinished_records(self) -> Records:
+        """After the population has died out: those of the earlier stages of that round."""
+        names = [name for stage in self.stages[: self._place[0]] for name in stage.records]
+        fields = {name: self._records[name] for name in names}
+        return {k: self._unfinished[0, at.slots].reshape(at.shape) for k, at in fields.items()}
 
     def _run_slice(self, shared: Array, records: Array, rounds: tuple[int, int]) -> None:
         population = self.population

@@ -37,6 +37,13 @@ def require_free_name(name: Any, taken: Mapping[str, Any]) -> None:
         raise InputError(f"Two fields, shared numbers or collectors are named {name!r}.")
 
 
+def _declared(function: Function) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):  # compiled functions may have no signature
+        return inspect.signature(lambda x: x).parameters
+
+
 def by_names(
     model: Model, label: str, function: Function, results: Mapping[str, Shape] | None = None
 ) -> ModelFunction:
@@ -45,11 +52,8 @@ def by_names(
     if not callable(function):
         raise InputError(f"{label} must be a function, not {function!r}.")
     offered = ("x", "rng", *model.example_data)
-    try:
-        plain = function.function if isinstance(function, Batched) else function
-        declared = inspect.signature(plain).parameters
-    except ValueError:  # compiled functions may have no signature
-        declared = inspect.signature(lambda x: x).parameters
+    plain = function.function if isinstance(function, Batched) else function
+    declared = _declared(plain)
     for name, parameter in declared.items():
         is_open = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
         is_needed = parameter.default is parameter.empty and not is_open
@@ -58,6 +62,11 @@ def by_names(
                 f"{label} has a parameter named {name}, which is no field or shared number. It may "
                 f"take {', '.join(offered)}, t, v and params."
             )
+    if "t" in declared and not isinstance(model, Process):
+        raise InputError(
+            f"{label} takes the time t, which only a Step advances, and there is none. Count in a "
+            "field, or let a Select put population.round in a shared number."
+        )
     bound = getattr(plain, "keywords", ())  # by functools.partial
     names = tuple(name for name in declared if name in offered and name not in bound)
     if results is None or len(results) == 1:
@@ -156,6 +165,19 @@ class Algorithm(Problem):
 
     def kernels(self) -> Sequence[CheckedKernel]:
         return [self.start_kernel, *(k for each in self.stage_kernels.values() for k in each)]
+
+    def require_no_unseen_names(self) -> None:
+        """A default in a dynamics would stand, though a field or a shared number has its name."""
+        for reading in self.compile().model.readings:
+            function = reading.function
+            unseen = _declared(function.function).keys() & self.model.example_data.keys()
+            unseen -= {*function.needs, *getattr(function.function, "keywords", ())}
+            if unseen and not function.name.startswith("fields"):  # those see only earlier ones
+                raise InputError(
+                    f"{function} has a parameter named {min(unseen)}, but only the stages' own "
+                    "functions see fields and shared numbers. Write the step as a Move, or use "
+                    "another name."
+                )
 
     def times(self, walkers: Walkers) -> Array:
         if self.stepping is None:

@@ -12,7 +12,7 @@ from tdmc._engine import population as engine
 from tdmc._engine.loop import apply_once
 from tdmc._engine.stages import Stage
 from tdmc._engine.tally import DONE, EXTINCT, LOG_SCALE
-from tdmc._errors import InputError
+from tdmc._errors import InputError, ModelError
 from tdmc._jobs.core.algorithm import Algorithm
 from tdmc._model import ModelFunction
 from tdmc._types import Array, Shape
@@ -28,6 +28,13 @@ class Replica:
     def state(self) -> dict[str, Array]:
         own = {"shared": self.shared.copy(), "stopped": np.array(int(self.stopped))}
         return self.walkers.state() | own
+
+    def copy(self) -> "Replica":
+        return Replica(self.problem, self.walkers.copy(), self.shared.copy(), self.stopped)
+
+    def is_like(self, other: "Replica") -> bool:
+        pairs = zip(self.state().values(), other.state().values(), strict=True)
+        return all(mine.tobytes() == theirs.tobytes() for mine, theirs in pairs)
 
     @property
     def has_ended(self) -> bool:
@@ -147,7 +154,17 @@ class Selecting(Stage):
         self._refresh = refresh
 
     def apply(self, population: engine.Population, shared: Array, record: Array) -> int:
-        view = Population(self._replica)
+        twin = self._replica.copy() if population.round == 0 else None
+        view = self._select(self._replica)
+        if twin is not None:
+            self._select(twin)
+            self._require_alike(twin)
+        for stage in self._refresh if view._has_moved else ():
+            apply_once(population, stage, shared=shared)
+        return DONE if population.count else EXTINCT
+
+    def _select(self, replica: Replica) -> Population:
+        view = Population(replica)
         try:
             returned = self._function({"population": view})
         except Exception as error:
@@ -158,6 +175,12 @@ class Selecting(Stage):
                 f"{self._function} returned something, which would be lost. It must change the "
                 "population that it is given, as with population.resample."
             )
-        for stage in self._refresh if view._has_moved else ():
-            apply_once(population, stage, shared=shared)
-        return DONE if population.count else EXTINCT
+        return view
+
+    def _require_alike(self, twin: Replica) -> None:
+        if not self._replica.is_like(twin):
+            raise ModelError(
+                f"{self._function} did different things to two copies of one population, so it "
+                "keeps a state or draws from a generator of its own. Draw from population.rng, "
+                "look data up by population.round, and remember things in shared numbers."
+            )

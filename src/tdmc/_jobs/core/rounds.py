@@ -47,6 +47,8 @@ class Rounds(Task):
         while live.walkers.round < end and not live.has_ended:
             rounds = 1 if selects else end - live.walkers.round
             logs.append(_logs(live, loop.run(rounds, control, live.shared[None])))
+            if not live.walkers.count:
+                logs.append(_last_logs(live, logs[0], loop.unfinished_records()))
             if control.should_pause():
                 break
         joined = {name: np.concatenate([each[name] for each in logs]) for name in logs[0]}
@@ -67,3 +69,12 @@ def _logs(replica: Replica, records: Records) -> dict[str, Array]:
         "log_weight": records["log_size"],
         "shared": np.tile(replica.shared, (rounds, 1)),
     }
+
+
+def _last_logs(replica: Replica, blank: dict[str, Array], records: Records) -> dict[str, Array]:
+    """Of the round in which it died out. The collectors that came before that still count."""
+    found = {}
+    for name, log in blank.items():
+        nothing = -np.inf if name.startswith("log_weight") else np.nan
+        found[name] = np.broadcast_to(records.get(name, nothing), (1, *log.shape[1:]))
+    return found | {"shared": replica.shared[None].copy()}

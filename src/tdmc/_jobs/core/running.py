@@ -58,6 +58,7 @@ def run(
     rounds = None if rounds is None else whole("rounds", rounds)
     walkers = whole("walkers", walkers)
     sizes = replica_sizes(problem, walkers, replicas, REPLICAS, least=1)
+    problem.require_no_unseen_names()
     options = Options(
         rng=rng,
         max_population=max_population,
@@ -181,8 +182,10 @@ def _last(works: list[Work], log_weight: str, mean: str | None, shape: Shape) ->
     log_weights = np.full(len(works), -np.inf)
     means = np.zeros((len(works), *shape))
     for k, work in enumerate(works):
-        if work.live.walkers.count:
-            log_weights[k] = work.logs[log_weight][-1]
+        logs = work.logs[log_weight]
+        reached_last_round = work.live.stopped or len(logs) == len(work.task.units)
+        if reached_last_round and logs[-1] > -np.inf:
+            log_weights[k] = logs[-1]
             means[k] = 1.0 if mean is None else work.logs[mean][-1]
     return Collected(log_weights, means)
 

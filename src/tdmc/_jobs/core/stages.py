@@ -127,6 +127,11 @@ class Step(UserStage):
         if self._until is None:
             return True
         until = by_names(problem.model, f"{label}.until", self._until)
+        if "t" in until.needs and problem.stepping and not problem.stepping.in_step:
+            raise InputError(
+                f"{until} takes the time, but is looked at only after each jump, so walkers would "
+                "overshoot. Give the Step a duration."
+            )
         return negation(walker.recording.event(until, state, **problem.named(walker, changes)))
 
     def _kernels(self, problem: Algorithm, label: str) -> Kernels:
@@ -137,7 +142,7 @@ class Step(UserStage):
         walker = problem.walker()
         clock = walker[problem.stepping.clock]
         goes_on = self._goes_on(problem, label, walker, problem.state(walker), {})
-        copies = where(both(goes_on, clock < math.inf), 1.0, 0.0)
+        copies = where(goes_on, 1.0, 0.0)
         return walker.kernel({"copies": copies, DEADLINE: clock + float(self._ticks(problem))})
 
     def _step(self, problem: Algorithm, label: str) -> CheckedKernel:
@@ -145,6 +150,9 @@ class Step(UserStage):
         walker = problem.walker()
         moved = problem.stepping.move(walker, walker[DEADLINE])
         changes, state = dict(moved.changes), moved.state
+        if not problem.stepping.in_step:
+            # A walker with no rate left would wait for ever, but a later stage may move it.
+            changes["clock"] = where(moved.clock < math.inf, moved.clock, walker["clock"])
         if self._then is not None:
             made = self._then._changes(problem, f"{label}.then", walker, state, changes)
             for name, value in made.items():  # a wait that was cut short is no step
