@@ -54,7 +54,8 @@ def test_with_no_time_a_call_reports_what_its_checkpoint_has(tmp_path):
     assert found.duration == 0
 
     earlier = jobs.ground_state(duration=20, **options)
-    with pytest.warns(tdmc.BudgetWarning, match="at time 20 of 1e.*repeat the call"):
+    # Repeating a call that did nothing would not help, so that is not advised.
+    with pytest.warns(tdmc.BudgetWarning, match=r"at time 20 of 1e.*max_seconds=[\d.e]+\.$"):
         found = jobs.ground_state(duration=1e9, max_seconds=NO_TIME, **options)
     assert not found.converged
     assert found.duration == pytest.approx(20)
