@@ -6,12 +6,12 @@ Each block of seeds prints its own line, so a run that was stopped can go on fro
 """
 
 import argparse
+import multiprocessing
 import os
 import sys
 import tempfile
 import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from measure import hardware
@@ -69,8 +69,10 @@ def main():
     blocks = [seeds[k : k + size] for k in range(0, len(seeds), size)]
     total = Counter()
     print(hardware())
-    with ProcessPoolExecutor(options.workers, max_tasks_per_child=BLOCKS_OF_A_PROCESS) as pool:
-        results = pool.map(partial(run_block, options.path), blocks)
+    # ProcessPoolExecutor can hang when it replaces a worker.
+    spawning = multiprocessing.get_context("spawn")
+    with spawning.Pool(options.workers, maxtasksperchild=BLOCKS_OF_A_PROCESS) as pool:
+        results = pool.imap(partial(run_block, options.path), blocks)
         for block, counts in zip(blocks, results, strict=True):
             report(block, counts)
             total.update(counts)

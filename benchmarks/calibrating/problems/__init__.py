@@ -1,25 +1,10 @@
 """The rows, by field. To add one, write a function under `@row` in one of these modules."""
 
-from calibrating.problems import (
-    algorithms,
-    averages,
-    events,
-    filters,
-    fits,
-    growth,
-    passages,
-    quantum,
-)
+import tdmc
+from calibrating.problems import averages, events, filters, fits, growth, passages, quantum
 from calibrating.problems.rows import ROWS
 
-__all__ = [
-    "ROWS",
-    "algorithms",
-    "averages",
-    "events",
-    "filters",
-    "fits",
-    "growth",
-    "passages",
-    "quantum",
-]
+if hasattr(tdmc, "core"):  # release 0.2.0 lacks it, and must still be measured on the other rows
+    from calibrating.problems import algorithms  # noqa: F401
+
+__all__ = ["ROWS", "averages", "events", "filters", "fits", "growth", "passages", "quantum"]
