@@ -27,6 +27,9 @@ MOST_SAMPLES = 50_000_000  # they are all kept, in 400 MB
 OVERSHOOT = 1.05  # times the families that seem needed, so as to need no further stage
 LEAST_GROWTH = 0.1  # of the families so far, so that a run does not creep up on its goal
 NEGLIGIBLE_STAGE = 50  # a stage so many times smaller than the run would not change the error bar
+# On the work that an `rtol` is forecast to take. A short run tells its variance only roughly, and a
+# larger budget is partly spent on more learning. What is left of a budget costs nothing.
+FORECAST_MARGIN = 1.6
 MOST_FORECAST = 1e3  # times the families so far, as the bar's total. A shortfall may be infinite
 HEAVY_TAIL_FACTOR = 4  # times the families, which halves the error
 # With no score at all after this many families, or this many walker-steps, sampling gives up.
@@ -267,4 +270,5 @@ def doubt_if_unconverged(run: Run, result: Sampled, goal: Goal, reached: str = "
         run.doubt(message, SampleSizeWarning)
     else:
         in_all = run.walker_steps + (result.shortfall - 1) * result.walker_steps
+        in_all *= 1 if goal.walkers else FORECAST_MARGIN
         run.doubt_the_budget(reached, in_all / max(run.walker_steps, 1))
