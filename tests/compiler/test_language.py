@@ -329,3 +329,15 @@ def test_ctrl_c_stops_a_loop_that_never_ends_and_names_it(increment, workers, tm
     errors = interrupted(script, after="compiled", wait=2)
     assert "KeyboardInterrupt" in errors
     assert "in the loop at endless.py, line 5 (`while x > 40:`)" in errors
+
+
+def test_a_lambda_in_a_decorator_or_a_default_is_not_taken_for_the_function_around_it():
+    @(lambda inner: lambda function: inner)(lambda x: 2 * x)
+    def in_a_decorator(x):
+        return 3 * x
+
+    in_a_default = (lambda x, inner=lambda x: 2 * x: 3 * x).__defaults__[0]
+    for function in in_a_decorator, in_a_default:
+        found = tdmc.expectation(tdmc.SDE(1, 0, dt=1), 0.0, function, horizon=1, walkers=200)
+        assert found.value == 2
+        assert set(found.compilation.values()) == {"vector code"}

@@ -94,7 +94,11 @@ def _compiled(tree: Definition, like: CodeType) -> list[CodeType]:
             around = compile(module, "", "exec", like.co_flags & 0x1000000, dont_inherit=True)
     except SyntaxError:
         return []
-    return [inner for outer in _inner(around) for inner in _inner(outer)]
+    # A lambda among its decorators or its defaults comes before it, and is another function.
+    name = getattr(tree, "name", "<lambda>")
+    return [inner for outer in _inner(around) for inner in _inner(outer) if inner.co_name == name][
+        -1:
+    ]
 
 
 def _inner(code: CodeType) -> list[CodeType]:
