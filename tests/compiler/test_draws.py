@@ -6,7 +6,7 @@ from harness import assert_agrees, assert_estimates, run_draws, run_words
 from scipy import special, stats
 
 import tdmc
-from tdmc._compiler.lanes import ziggurat
+from tdmc._compiler.lanes import normals
 
 COUNT = 400_000
 WORDS = np.random.default_rng(0).integers(2**64, size=(COUNT, 4), dtype=np.uint64)
@@ -108,34 +108,66 @@ def test_degenerate_parameters():
     assert (run_draws(draws, WORDS[:1000]) == [0, 0, 0, 7, 0]).all()
 
 
-def normals_from(words):
+def normals_from(words, count=2):
+    """Set the generator to give these words next."""
     states = WORDS[: len(words)].copy()
     states[:, 0] = words - states[:, 1] - states[:, 3]
-    return run_draws(lambda rng: rng.standard_normal(), states)[:, 0]
+    return run_draws(lambda rng: rng.standard_normal(count), states)
 
 
-def test_the_ziggurat_covers_the_peak_with_nothing_to_spare():
-    top = ziggurat.widths()[-2]
-    assert 1 <= np.exp(-(top**2) / 2) + ziggurat.AREA / top < 1.0001
+def words_of(high, low):
+    return np.asarray(high).astype(np.uint64) << np.uint64(32) | np.asarray(low).astype(np.uint64)
 
 
-@pytest.mark.parametrize("layer", [0, 1, 700, ziggurat.LAYERS - 1])
-def test_the_normal_is_right_at_the_edge_of_a_layer(layer):
-    """Too rare to sample, so set the generator to give the words that lead there."""
-    outer, inner = ziggurat.widths()[layer : layer + 2]
-    along = np.random.default_rng(layer).uniform(inner / outer, 1, COUNT)
-    words = ((1 + along) * 2.0**51).astype(np.uint64) << np.uint64(12) | np.uint64(layer)
-    if layer:
-        edges, floor = np.linspace(inner, outer, 9), np.exp(-(outer**2) / 2)
-    else:
-        edges, floor = inner + np.linspace(0, 1.6, 9), 0
-    areas = np.diff(stats.norm.cdf(edges) * np.sqrt(2 * np.pi) - floor * edges)
-    accepted = areas / (ziggurat.AREA * (1 - inner / outer))
-    chances = np.append(accepted, 1 - accepted.sum())  # what is not accepted is drawn afresh
-    chances += chances[-1] * np.append(np.diff(stats.norm.cdf(edges)), 0)
-    chances[-1] = 1 - chances[:-1].sum()
-    counts = np.histogram(normals_from(words), edges)[0]
-    assert stats.chisquare([*counts, COUNT - counts.sum()], COUNT * chances).pvalue > UNLIKELY
+def test_a_pair_of_normals_is_box_and_mullers_to_single_precision():
+    high, low = np.random.default_rng(0).integers([[2**16], [0]], 2**31, (2, COUNT))
+    radius = np.sqrt(-2 * np.log(high / 2**31))
+    angle = low / 2**31 * np.pi / 2
+    exact = radius[:, None] * np.column_stack([np.sin(angle), -np.cos(angle)])
+    errors = np.abs(normals_from(words_of(high, low)) - exact).max(axis=1)
+    rounding_of_the_uniform = (2.0**-24 + 0.5 / high) / radius
+    assert (errors < 5e-7 * radius + rounding_of_the_uniform).all()
+
+
+@pytest.mark.parametrize("chance", [1e-6, 1e-9, 1e-12, 1e-15])
+@pytest.mark.parametrize("which", [0, 1])
+def test_the_far_tail_of_a_normal(chance, which):
+    """Only words that give a tiny uniform number lead there, so sample those alone."""
+    level = stats.norm.isf(chance)
+    reach = np.exp(-(level**2) / 2) * 2.0**63  # as a signed integer
+    rng = np.random.default_rng(which)
+    signed = rng.integers(-int(1.01 * reach), int(1.01 * reach), COUNT)
+    high = (signed + 2**31) >> 32
+    digits = ((signed | 1) % 2**32).astype(np.uint64)  # they are odd, as the angle is
+    low = digits * np.uint64(pow(normals.GOLDEN, -1, 2**32)) % np.uint64(2**32)
+    beyond = normals_from(words_of(high % 2**32, low))[:, which] > level
+    share = 1.01 * reach / 2.0**63
+    assert_agrees(share * beyond.mean(), share * stats.sem(beyond), chance, precision=0.01)
+
+
+def test_no_normal_is_zero_or_vast():
+    ends = [0, 1, 2, 2**30, 2**31 - 1, 2**31, 2**31 + 1, 2**32 - 2, 2**32 - 1]
+    sizes = np.abs(normals_from(words_of(*np.reshape(np.meshgrid(ends, ends), (2, -1)))))
+    assert 0 < sizes.min() < sizes.max() < 9.5
+
+
+@pytest.mark.usefixtures("each_width")
+def test_a_normal_does_not_depend_on_how_many_are_drawn_with_it():
+    five = normals_from(WORDS[:100, 0], 5)
+    for count in 1, 2, 3, 4:
+        np.testing.assert_array_equal(normals_from(WORDS[:100, 0], count), five[:, :count])
+
+
+@pytest.mark.parametrize("count", [7, 131])
+def test_normals_that_are_drawn_together_are_independent(count):
+    """The longer array is drawn in a loop."""
+    draws = run_draws(lambda rng: rng.standard_normal(count), WORDS[:20_000])
+    assert stats.kstest(draws.ravel(), "norm").pvalue > UNLIKELY
+    first, second = np.triu_indices(2 * count, 1)
+    of_two_draws = second - first != count  # and not of one with its own square
+    correlations = np.corrcoef(np.hstack([draws, draws**2]).T)[first, second][of_two_draws]
+    largest = stats.norm.isf(UNLIKELY / len(correlations)) / len(draws) ** 0.5
+    assert np.abs(correlations).max() < largest
 
 
 def test_the_normal_tail_by_counting():

@@ -8,11 +8,12 @@ import pytest
 import steps
 from harness import assert_estimates, gradient, laplacian, run_compiled, with_numpy
 from idioms import IDIOMS
+from scipy import stats
 from scipy.spatial.distance import pdist
 
 import tdmc
 from tdmc._compiler import flat
-from tdmc._compiler.back import kernel
+from tdmc._compiler.back import passes
 
 
 def pair(r):
@@ -109,18 +110,12 @@ def test_an_idiom_as_loops_gives_what_it_does_unrolled(name, monkeypatch):
         (steps.fluid, [steps.lattice(n) for n in (4, 5)]),
     ],
 )
-def test_the_code_does_not_grow_with_the_state(step, starts, monkeypatch):
-    lengths, machine_code = [], kernel.machine_code
-    monkeypatch.setattr(
-        kernel,
-        "machine_code",
-        lambda p: lengths.append(len(p.instructions)) or machine_code(p),
-    )
+def test_the_code_does_not_grow_with_the_state(step, starts, programs):
     totals = []
     for start in starts:
-        lengths.clear()
+        programs.clear()
         tdmc.expectation(tdmc.Markov(step), start, np.mean, horizon=1, walkers=40, rng=0)
-        totals.append(sum(lengths))
+        totals.append(sum(len(program.instructions) for program in programs))
     assert totals[1] < 1.2 * totals[0] < 5000
 
 
@@ -147,10 +142,7 @@ def test_many_counts_at_once():
     assert_estimates(found, [means[:100].sum() / 2, means[100:].sum() / 2, 0.25], precision=0.03)
 
 
-def test_what_walkers_share_is_worked_out_before_they_are(monkeypatch):
-    programs, machine_code = [], kernel.machine_code
-    monkeypatch.setattr(kernel, "machine_code", lambda p: programs.append(p) or machine_code(p))
-
+def test_what_walkers_share_is_worked_out_before_they_are(programs):
     def drift(x, t, params):
         return np.sum(np.sin(np.arange(300) * t)) * np.tanh(params["gain"]) - x
 
@@ -159,3 +151,35 @@ def test_what_walkers_share_is_worked_out_before_they_are(monkeypatch):
     )
     (ops,) = [ops for p in programs if "sin" in (ops := [i.op for i in p.instructions])]
     assert max(ops.index("sin"), ops.index("tanh")) < ops.index("new_pass")
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """All that are compiled during a test."""
+    found, machine_code = [], passes.machine_code
+    monkeypatch.setattr(passes, "machine_code", lambda p: found.append(p) or machine_code(p))
+    return found
+
+
+@pytest.mark.parametrize("choices", [[0, 1, 2], [-2, 0.5, 3], [1, 1.5]])
+def test_a_constant_array_of_exponents_takes_no_logarithm(choices, programs):
+    rng = np.random.default_rng(0)
+    exponents, x = rng.choice(choices, (24, 3)), rng.uniform(0.5, 2, (4, 3))
+
+    def monomials(x):
+        return np.prod(x[:, None] ** exponents, axis=2)
+
+    still = tdmc.Markov(lambda x, rng: x)
+    found = tdmc.expectation(still, x, monomials, horizon=1, walkers=200)
+    np.testing.assert_allclose(found.value, monomials(x), rtol=1e-13)
+    assert "power" not in {each.op for program in programs for each in program.instructions}
+
+
+def test_the_code_of_a_gaussian_does_not_grow_with_the_observation(programs):
+    y = np.random.default_rng(0).normal(size=(1, 3000))
+    y[0, ::7] = np.nan
+    spread = np.linspace(1, 2, 3000)
+    still = tdmc.SDE(0, 0, dt=1)
+    found = tdmc.assimilate(still, np.ones(3000), y, observe=tdmc.Gaussian(spread), walkers=40)
+    assert found.log_likelihood == pytest.approx(np.nansum(stats.norm(1, spread).logpdf(y)))
+    assert max(len(program.instructions) for program in programs) < 500

@@ -345,3 +345,42 @@ def test_a_rare_draw_in_code_with_no_source_is_not_frozen():
     chain = tdmc.Markov(eval("lambda x, rng: x + (np.random.default_rng().random() < 1e-9)"))
     found = tdmc.expectation(chain, 0.0, np.cos, horizon=1, walkers=40)
     assert found.compilation["step"].startswith("Python")
+
+
+def test_a_function_that_passed_its_checks_is_still_watched_on_the_next_call():
+    """Each change leaves its trace, and its answer at the start, just as they were."""
+    settings = {"draws": False, "counts": False}
+    count = [0]
+
+    def drift(x):
+        if settings["draws"] and np.random.random() < 1e-9:  # noqa: NPY002
+            return x
+        if settings["counts"]:
+            count[0] += 1
+        return np.where(x > 50, 1.0 * count[0], -x)
+
+    def call():
+        return tdmc.expectation(tdmc.SDE(drift, 1, dt=0.1), 0.0, abs, horizon=1, walkers=200)
+
+    for change in settings:
+        call()
+        settings[change] = True
+        with pytest.raises(tdmc.ModelError, match="own random generator"):
+            call()
+        settings[change] = False
+
+
+def test_kernels_that_differ_only_in_a_number_or_a_loop_are_not_mixed_up():
+    def moved(number, swapped):
+        def step(x, rng):
+            a, b = x
+            for _ in range(300):
+                first, second = a + number, b + 2
+                a, b = (second, first) if swapped else (first, second)
+            return np.array([a, np.copysign(b, number)])
+
+        found = tdmc.expectation(tdmc.Markov(step), [0.0, 0.5], lambda x: x, horizon=1, walkers=200)
+        np.testing.assert_allclose(found.value, step([0.0, 0.5], None))
+
+    for arguments in (0.0, False), (-0.0, False), (1.0, False), (1.0, True), (0.0, False):
+        moved(*arguments)

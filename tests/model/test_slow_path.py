@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from harness import assert_estimates
 from scipy import optimize
+from scipy.linalg import expm
 
 import tdmc
 
@@ -190,3 +191,15 @@ def test_a_refusal_swallowed_on_one_branch():
     found = final_states(tdmc.SDE(drift, 0, dt=1), [1, 1], horizon=2)
     assert found.value[0] == 2.5
     assert "lstsq" in found.compilation["drift"]
+
+
+@pytest.mark.parametrize(
+    "potential",
+    [lambda x: np.sum(np.unique(x) ** 2), lambda x: np.trace(expm(np.outer(x, x) / 100))],
+    ids=["on the Numba path", "through a loop of unknown length"],
+)
+def test_falling_back_to_differences_warns(potential):
+    dynamics = tdmc.Langevin(potential, temperature=1, dt=0.01)
+    with pytest.warns(tdmc.SpeedWarning, match="central differences"):
+        found = tdmc.expectation(dynamics, [0.1, 0.2, 0.3, 0.4], np.sum, horizon=0.01, walkers=200)
+    assert "potential" in found.warnings[0]

@@ -106,24 +106,38 @@ def test_a_cache_is_used_and_a_damaged_or_unwritable_one_is_harmless(tmp_path):
     assert python(SCRIPT, TDMC_CACHE=str(next(iter(written)) / "cache")) == expected
 
 
-@pytest.mark.slow
-def test_numbas_settings_are_part_of_the_caches_key(tmp_path):
+def test_no_job_in_vector_code_needs_numba():
     script = """
-        import os, tdmc
-        tdmc.expectation(tdmc.SDE(0, 1, dt=1), 0, abs, horizon=1)
-        print(len(os.listdir(os.environ["TDMC_CACHE"])))
+        import sys
+        sys.modules["numba"] = None
+        import numpy as np, tdmc
+        well = tdmc.Langevin(lambda x: (x**2 - 1) ** 2 / 4, temperature=0.03, dt=0.05)
+        rare = tdmc.probability(well, -1.0, hits=lambda x: x > 1, horizon=5, rtol=0.2, rng=0)
+        found = tdmc.assimilate(well, -1.0, -np.ones(5), observe=tdmc.Gaussian(1), rng=0)
+        print(rare.importance is not None, len(found.mean))
     """
-    settings = {"NUMBA_OPT": "0"}, {}, {"NUMBA_NUM_THREADS": "1"}, {"NUMBA_BOUNDSCHECK": "1"}
-    counts = [int(python(script, TDMC_CACHE=str(tmp_path), **each)) for each in settings]
-    assert counts[0] < counts[1] == counts[2] < counts[3]
+    assert python(script) == "True 5\n"
 
 
-def test_without_numbas_jit_a_job_is_refused_by_name():
-    script = """
-        import tdmc
-        try:
-            tdmc.expectation(tdmc.SDE(0, 1, dt=1), 0, abs, horizon=1)
-        except tdmc.Error as error:
-            print(error)
+@pytest.mark.parametrize(
+    ("damage", "reason"),
+    [
+        ("os.environ['NUMBA_DISABLE_JIT'] = '1'", "NUMBA_DISABLE_JIT is set"),
+        ("import numba.core.untyped_passes as p; del p.IRProcessing", "IRProcessing"),
+        ("import numba; sys.modules['numba.core.imputils'] = None", "lacks something"),
+    ],
+)
+def test_without_numbas_help_a_function_runs_in_python_and_says_why(damage, reason):
+    script = f"""
+        import os, sys, warnings
+        {damage}
+        import numpy as np, tdmc
+        warnings.simplefilter("ignore", tdmc.SpeedWarning)
+        distinct = lambda x: len(np.unique(x))
+        found = tdmc.expectation(tdmc.SDE(0, 1, dt=1), [0, 0], distinct, horizon=1, walkers=200)
+        print(found.value, found.warnings[0])
     """
-    assert python(script, NUMBA_DISABLE_JIT="1").startswith("NUMBA_DISABLE_JIT is set")
+    value, warning = python(script).split(maxsplit=1)
+    assert float(value) == 2
+    assert "It runs in Python" in warning
+    assert reason in warning

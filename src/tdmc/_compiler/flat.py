@@ -196,6 +196,8 @@ def each(rule: Callable[..., Value], *operands: Flat, graph: Graph | None = None
     """`rule` for each entry. An operand may also be one number."""
     lines = [flat for flat in operands if isinstance(flat, np.ndarray) or is_node(flat)]
     size = lines[0].size
+    if rule is RULES["power"] and _has_few_exponents(*operands):
+        return _by_exponent(*operands)
     if size > SHORT or (size > FEW and any(map(is_node, lines))):
         graph = graph or graph_of(*operands)
         if graph is not None:
@@ -204,6 +206,25 @@ def each(rule: Callable[..., Value], *operands: Flat, graph: Graph | None = None
         scalars(f) if isinstance(f, np.ndarray) or is_node(f) else [f] * size for f in operands
     ]
     return line(map(rule, *columns))
+
+
+def _has_few_exponents(base: Flat, exponents: Flat) -> bool:
+    return is_node(base) and is_known(exponents) and 1 < len(np.unique(exponents)) <= FEW
+
+
+def _by_exponent(base: Node, exponents: Array) -> Flat:
+    """A known whole exponent takes a few products, and one that is read from a table takes a
+    logarithm. So raise to each in turn, and raise a broadcast entry only once."""
+    source, places = base, np.arange(base.size)
+    if base.op == "take":
+        source, places = base.args[0], base.detail.values
+    distinct, which = np.unique(exponents, return_inverse=True)
+    wanted, order = np.unique(which * source.size + places, return_inverse=True)
+    powers = []
+    for k, exponent in enumerate(distinct.tolist()):
+        raised = take(source, wanted[wanted // source.size == k] % source.size)
+        powers.append(each(RULES["power"], raised, exponent))
+    return take(join(powers), order)
 
 
 def _operand(graph: Graph, flat: Flat) -> Value:

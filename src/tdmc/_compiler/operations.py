@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdmc._compiler.lanes import maths, samplers, simple_draws, ziggurat
+from tdmc._compiler.lanes import maths, normals, samplers, simple_draws
 from tdmc._compiler.lanes.bits import advance
 from tdmc._compiler.lanes.vector import Vector, bitwise, intrinsic, select
 
@@ -209,7 +209,7 @@ OPERATIONS: dict[str, Operation] = {
     "advance": _draw(advance),
     "uniform": _draw(simple_draws.uniform),
     "exponential": _draw(simple_draws.exponential),
-    "normal": _draw(ziggurat.normal),
+    "normals": _draw(normals.normals),
     "gamma_draw": _draw(samplers.gamma),
     "poisson_draw": _draw(samplers.poisson),
     "binomial_draw": _draw(samplers.binomial),

@@ -4,7 +4,7 @@ import copy
 import hashlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -87,6 +87,12 @@ class Trace:
         """Whether the two compute the same, to the last bit."""
         numbers: dict[Any, int] = {}
         return self._meaning(numbers) == other._meaning(numbers)
+
+    def key(self) -> Hashable:
+        """Two traces with one key match."""
+        numbers: dict[Any, int] = {}
+        outputs = self._meaning(numbers)
+        return *outputs, *numbers
 
     def _meaning(self, numbers: dict[Any, int]) -> list[Any]:
         """Its outputs, where `numbers` gives one number to all steps that compute the same."""

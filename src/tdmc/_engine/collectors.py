@@ -6,24 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._engine.fields import WEIGHT
-from tdmc._engine.jit import compiled
+from tdmc._compiler.routines import compiled
 from tdmc._engine.reductions import moment_sums
 from tdmc._engine.stages import Stage, StageCode
-from tdmc._engine.tally import COUNT, DONE, HIGHEST, LOG_SCALE, TOTAL, PopulationArrays
+from tdmc._engine.tally import COUNT, DONE, LEVEL, LOG_SCALE, TOTAL, PopulationArrays
 from tdmc._types import Array
 
 
 @compiled
 def moments(block: Array, tally: Array, slot: int) -> tuple[float, float]:
     """The weighted mean and standard deviation of one slot."""
-    count, total = int(tally[COUNT]), tally[TOTAL]
+    count, per_weight = int(tally[COUNT]), 1 / tally[TOTAL]
     centre = block[0, slot, 0]
+    variance = 0.0
     for _ in range(2):  # twice only if the first walker lies so far out that the squares cancel
-        first, second = moment_sums(block, WEIGHT, slot, centre, count)
-        centre += first / total
-        variance = second / total - (first / total) ** 2
-        if variance >= 1e-6 * second / total:
+        distances, squares = moment_sums(block, slot, centre, count)
+        shift, mean_square = distances * per_weight, squares * per_weight
+        centre += shift
+        variance = mean_square - shift**2
+        if variance >= 1e-6 * mean_square:
             break
     return centre, math.sqrt(max(variance, 0.0))
 
@@ -48,7 +49,7 @@ class Moments(Stage):
 @StageCode
 def _log_size(_: Any, arrays: PopulationArrays, __: Array, ___: Array, record: Array) -> int:
     tally = arrays.tally
-    record[0] = tally[LOG_SCALE] + tally[HIGHEST] + math.log(tally[TOTAL])
+    record[0] = tally[LOG_SCALE] + tally[LEVEL] + math.log(tally[TOTAL])
     return DONE
 
 

@@ -7,96 +7,80 @@ each leaves, and `survey` and `reproduce` then carry that out.
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from tdmc._compiler import TILE
-from tdmc._compiler.lanes import bits
+from tdmc._compiler.lanes.bits import GOLDEN, advance, mix
+from tdmc._compiler.routines import compiled
+from tdmc._compiler.routines.vectors import as_float, as_word, other_than_one, trailing_zeros
 from tdmc._engine.fields import ANCESTOR, COPIES, LOWEST_TICKET, STREAM, TICKET
-from tdmc._engine.jit import compiled, inlined, lanes_other_than_one
 from tdmc._types import Array
 
-_advance = inlined(bits.advance)
-_mix = inlined(bits.mix)
-_GOLDEN = bits.GOLDEN
 COUNTER = STREAM + 3  # the word of SFC64 that only counts
 PARENTS, LEAVERS = range(2)  # the lines of a survey's lists
 
 
-@inlined
-def at(walker: int) -> tuple[np.uint64, np.uint64]:
-    """A walker's tile and lane, unsigned so that Numba does not test for a negative index."""
-    return np.uint64(walker) // np.uint64(TILE), np.uint64(walker) % np.uint64(TILE)
+def at(walker: int) -> tuple[int, int]:
+    """A walker's tile and lane."""
+    return walker // TILE, walker % TILE
 
 
-@inlined
-def _uniform(word: np.uint64) -> float:
-    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
+def _uniform(word: int) -> float:
+    return ((word >> 12) + 0.5) * 2.0**-52
 
 
 @compiled
 def draw(stream: Array) -> float:
     """A uniform number from a stream that belongs to no walker."""
-    word, stream[0], stream[1], stream[2], stream[3] = _advance(
+    word, stream[0], stream[1], stream[2], stream[3] = advance(
         stream[0], stream[1], stream[2], stream[3]
     )
     return _uniform(word)
 
 
-@inlined
-def _word(stored: float) -> np.uint64:
-    return np.float64(stored).view(np.uint64)
-
-
-@inlined
-def _seed(block: Array, walker: int, seed: Any, number: np.uint64, lowest: float) -> None:
+def _seed(block: Array, walker: int, seed: Any, number: int, lowest: float) -> None:
     """Give a walker stream `number` of three seed words, and a ticket between `lowest` and 1."""
     tile, lane = at(walker)
-    offset = number * _GOLDEN
-    words = _advance(
-        _mix(seed[0] + offset), _mix(seed[1] + offset), _mix(seed[2] + offset), np.uint64(1)
-    )
-    for k in range(4):
-        block[tile, STREAM + k, lane] = np.uint64(words[k + 1]).view(np.float64)
+    offset = number * GOLDEN
+    words = advance(mix(seed[0] + offset), mix(seed[1] + offset), mix(seed[2] + offset), 1)
+    for k, word in enumerate(words[1:]):
+        block[tile, STREAM + k, lane] = as_float(word)
     block[tile, TICKET, lane] = lowest + (1 - lowest) * _uniform(words[0])
 
 
 @compiled
 def seed_walkers(block: Array, count: int, key: Array, first: int) -> None:
     for walker in range(count):
-        _seed(block, walker, key, np.uint64(first + walker + 1), 0.0)
+        _seed(block, walker, key, first + walker + 1, 0.0)
         block[walker // TILE, ANCESTOR, walker % TILE] = walker
 
 
-@inlined
 def copy(source: Array, walker: int, target: Array, place: int, first_slot: int) -> None:
     tile, lane = at(walker)
     to_tile, to_lane = at(place)
-    for slot in range(np.uint64(first_slot), np.uint64(source.shape[1])):
+    for slot in range(first_slot, source.shape[1]):
         target[to_tile, slot, to_lane] = source[tile, slot, lane]
 
 
-@inlined
 def swap(block: Array, walker: int, other: int) -> None:
     tile, lane = at(walker)
     other_tile, other_lane = at(other)
-    for slot in range(np.uint64(block.shape[1])):
+    for slot in range(block.shape[1]):
         kept = block[tile, slot, lane]
         block[tile, slot, lane] = block[other_tile, slot, other_lane]
         block[other_tile, slot, other_lane] = kept
 
 
-@inlined
 def _clone(source: Array, parent: int, target: Array, child: int, lowest: float) -> None:
     """Make `child` a copy of `parent`, with a random stream and a ticket of its own."""
     copy(source, parent, target, child, ANCESTOR)
     tile, lane = at(parent)
     # The counter differs for each child, so siblings get unrelated seeds from one parent.
-    counter = _word(source[tile, COUNTER, lane]) + np.uint64(1)
-    source[tile, COUNTER, lane] = np.uint64(counter).view(np.float64)
+    counter = as_word(source[tile, COUNTER, lane]) + 1
+    source[tile, COUNTER, lane] = as_float(counter)
     seed = (
-        _word(source[tile, STREAM, lane]),
-        _word(source[tile, STREAM + 1, lane]),
-        _word(source[tile, STREAM + 2, lane]),
+        as_word(source[tile, STREAM, lane]),
+        as_word(source[tile, STREAM + 1, lane]),
+        as_word(source[tile, STREAM + 2, lane]),
     )
     _seed(target, child, seed, counter, lowest)
 
@@ -118,14 +102,14 @@ def survey(block: Array, low: int, high: int, lists: Array) -> tuple[int, int, f
     for first in range(low, high, TILE):
         tile = at(first)[0]
         present = (1 << min(high - first, TILE)) - 1
-        events = lanes_other_than_one(block[tile, COPIES]) & present
+        events = other_than_one(block[tile, COPIES]) & present
         while events:
             lane = trailing_zeros(events)
             events &= events - 1
-            copies = block[tile, COPIES, np.uint64(lane)]
+            copies = block[tile, COPIES, lane]
             # No branch on the number, which is random and so would be mispredicted.
-            lists[PARENTS, np.uint64(parents)] = first + lane
-            lists[LEAVERS, np.uint64(leavers)] = first + lane
+            lists[PARENTS, parents] = first + lane
+            lists[LEAVERS, leavers] = first + lane
             parents += copies > 1
             leavers += copies < 1
             births += max(copies - 1, 0.0)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import NOTHING_SHARED, TILE
+from tdmc._compiler.routines import call_kernel, compiled
 from tdmc._engine.copying import LEAVERS, PARENTS, at, copy, new_lists, reproduce, survey
 from tdmc._engine.fields import ANCESTOR, COPIES
-from tdmc._engine.jit import call, compiled, drive
 from tdmc._engine.pace import Control, Pace
 from tdmc._engine.paths import Paths
 from tdmc._engine.sums import Sums
@@ -51,7 +51,7 @@ def _leave_copies(block: Array, lists: Array, finished: Array, born: Array, tall
             tally[FINISHED] += 1
     for k in range(parents):
         tile, lane = at(lists[PARENTS, k])
-        born[np.uint64(block[tile, ANCESTOR, lane])] += block[tile, COPIES, lane] - 1
+        born[int(block[tile, ANCESTOR, lane])] += block[tile, COPIES, lane] - 1
     tally[COUNT] = reproduce(block, tally[COUNT], lists, parents, leavers)
     if not tally[PHASE]:
         tally[LOW] = 0
@@ -71,7 +71,7 @@ def _walk(
     for _ in range(moves):
         status = _leave_copies(block, lists, finished, born, tally)
         if status != PAUSED:
-            return status
+            return int(status)
         count, low = int(tally[COUNT]), int(tally[LOW])
         whole_tiles = count - count % TILE
         if tally[PHASE] == 0 or low == count:
@@ -80,7 +80,7 @@ def _walk(
         high = whole_tiles if low and stride == 1 else count  # a ragged tile would waste lanes
         tally[LOW], tally[HIGH] = low, high
         tally[PHASE] = (tally[PHASE] + 1) % stride
-        tally[CULPRIT] = call(coast if tally[PHASE] else step, block, low, high, shared)
+        tally[CULPRIT] = call_kernel(coast if tally[PHASE] else step, block, low, high, shared)
         if tally[CULPRIT] >= 0:
             return INVALID
         tally[WALKER_STEPS] += high - low
@@ -115,7 +115,11 @@ class Stack:
         problem = self.problem
         kernels = problem.kernel_of(0), problem.kernel_of(1)
         arrays = self.walkers.block, self._lists, self._finished.block, self._born, self._tally
-        status = drive(_walk, kernels, arrays, NOTHING_SHARED, self.window, problem.stride, moves)
+        rest = arrays, NOTHING_SHARED, self.window, problem.stride, moves
+        if all(kernel.native for kernel in kernels):
+            status = _walk(*(kernel.handle for kernel in kernels), *rest)
+        else:
+            status = _walk.in_python(*kernels, *rest)
         self.walkers.count = int(self._tally[COUNT])
         if status == INVALID:
             kernel = problem.kernel_of(self._tally[PHASE])

@@ -50,7 +50,7 @@ COMMON = Fields(
         # These last for one step.
         "copies": (),  # the number to leave. If it is negative, that many have finished
         "lowest_ticket": (),  # of the copies after the first
-        "weight": (),  # in a controlled population, relative to the heaviest walker's
+        "weight": (),  # in a controlled population, relative to that of one of the walkers
         # Every copy has these for itself.
         "stream": (4,),  # the state of its random generator
         "ticket": (),

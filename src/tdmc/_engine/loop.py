@@ -14,8 +14,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from tdmc._compiler.routines import call_apart, compiled
 from tdmc._engine.fields import Fields
-from tdmc._engine.jit import address_of, call_apart, compiled, inlined
 from tdmc._engine.pace import Control, Pace
 from tdmc._engine.population import Population
 from tdmc._engine.stages import Stage
@@ -42,27 +42,18 @@ OVERHEAD = 20  # operations for each walker-step, besides its kernel's
 Records = dict[str, Array]
 
 
-@inlined
-def _span(table: Array, line: int, first: int, end: int) -> tuple[int, int]:
-    """The address and the length of a part of one line."""
-    return np.int64(table.ctypes.data) + line * table.strides[0] + 8 * first, end - first  # type: ignore[return-value]
-
-
 @compiled
 def _run_stages(
     table: Array,
     place: Array,
-    block: Array,
-    lists: Array,
-    stream: Array,
-    tally: Array,
+    arrays: PopulationArrays,
     shared: Array,
     records: Array,
     rounds: tuple[int, int],
     most_steps: int,
 ) -> int:
     """From the stage `place[0]` of the present round, until the end of `rounds` or a stop."""
-    arrays = address_of(PopulationArrays(block, lists, stream, tally))
+    tally = arrays.tally
     while True:
         if place[0] == len(table):
             place[0] = 0
@@ -76,10 +67,10 @@ def _run_stages(
                 return IN_PYTHON
             line = int(tally[ROUND]) - rounds[0]
             kernel = stage[KERNEL], stage[CONSTANTS]
-            settings = stage[SETTINGS], stage[SETTINGS_SIZE]
-            numbers = _span(shared, min(line, len(shared) - 1), 0, shared.shape[1])
-            record = _span(records, line, stage[RECORD], stage[RECORD_END])
-            status = call_apart(stage[ADDRESS], (kernel, arrays, settings, numbers, record))
+            settings = stage[SETTINGS], stage[SETTINGS_SIZE]  # as an array is passed
+            numbers = shared[min(line, len(shared) - 1)]
+            record = records[line, stage[RECORD] : stage[RECORD_END]]
+            status = call_apart(stage[ADDRESS], kernel, arrays, settings, numbers, record)
         if status == DONE:
             place[0] += 1
             tally[REPEATS] = 0
@@ -126,7 +117,6 @@ class Loop:
         population dies out, or if `control` asks for a pause.
         """
         population, control = self.population, control or Control()
-        assert shared.flags.c_contiguous  # since stages are given its address
         assert shared.dtype == float
         first, end = population.round, population.round + rounds
         records = np.zeros((rounds, self._records.size))
@@ -154,7 +144,7 @@ class Loop:
         population = self.population
         most_steps = population.walker_steps + self._pace.allowance
         while True:
-            arrays = self._table, self._place, *population.arrays, shared, records
+            arrays = self._table, self._place, population.arrays, shared, records
             status = _run_stages(*arrays, rounds, most_steps)
             if status == PAUSED:
                 break

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import TILE
+from tdmc._compiler.routines import compiled
+from tdmc._compiler.routines.vectors import other_than_one
 from tdmc._engine.copying import LEAVERS, at, swap
 from tdmc._engine.fields import COPIES
-from tdmc._engine.jit import compiled, lanes_other_than_one
 from tdmc._engine.stages import Stage, StageCode, apply_kernel
 from tdmc._engine.tally import (
     AGAIN,
@@ -102,7 +103,7 @@ def _set_aside(block: Array, moving: int, places: Array) -> int:
     """
     for first in range((moving - 1) // TILE * TILE, -1, -TILE):
         tile = at(first)[0]
-        if not lanes_other_than_one(block[tile, COPIES]):
+        if not other_than_one(block[tile, COPIES]):
             continue
         for walker in range(min(first + TILE, moving) - 1, first - 1, -1):
             if block[tile, COPIES, at(walker)[1]] != 1:

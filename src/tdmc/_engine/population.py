@@ -20,7 +20,7 @@ STORED = {
     "round": tally.ROUND,
     "walker_steps": tally.WALKER_STEPS,
     "log_scale": tally.LOG_SCALE,
-    "highest": tally.HIGHEST,
+    "highest": tally.LEVEL,
     "total": tally.TOTAL,
     "squares": tally.SQUARES,
     "branchings": tally.BRANCHINGS,

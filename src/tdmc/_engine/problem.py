@@ -8,7 +8,6 @@ import numpy as np
 
 from tdmc._compiler import NOTHING_SHARED
 from tdmc._engine.fields import COMMON, Fields
-from tdmc._engine.jit import require_jit
 from tdmc._engine.kernels import Readout, Walker
 from tdmc._engine.walkers import Walkers
 from tdmc._errors import PopulationError
@@ -101,7 +100,6 @@ class Problem:
     @compiled_part
     def native(self) -> bool:
         """Whether no kernel has to call Python."""
-        require_jit()
         return all([kernel.native for kernel in self.kernels()])  # noqa: C419  (builds them all)
 
     def compile(self) -> Self:

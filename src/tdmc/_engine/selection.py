@@ -12,20 +12,19 @@ from tdmc._compiler import (
     Graph,
     Kernel,
     Stream,
-    new_block,
     row_input,
     shared_input,
     vector_width,
 )
-from tdmc._engine.copying import at, draw, new_lists, reproduce, survey
+from tdmc._compiler.routines import call_apart, call_kernel, compiled
+from tdmc._engine.copying import at, draw, reproduce, survey
 from tdmc._engine.fields import COMMON, COPIES, LOG_WEIGHT, LOWEST_TICKET, STREAM, TICKET, WEIGHT
-from tdmc._engine.jit import apart, call, call_apart, inlined
 from tdmc._engine.loop import apply_once
 from tdmc._engine.population import Population, room_for
 from tdmc._engine.problem import Problem
-from tdmc._engine.reductions import extremes, weight_sums
+from tdmc._engine.reductions import highest, set_weights
 from tdmc._engine.rules import Branching
-from tdmc._engine.stages import Stage, StageCode
+from tdmc._engine.stages import EXAMPLE_ARRAYS, Stage, StageCode
 from tdmc._engine.tally import (
     BRANCHINGS,
     COUNT,
@@ -33,7 +32,7 @@ from tdmc._engine.tally import (
     DONE,
     EXTINCT,
     FACTOR,
-    HIGHEST,
+    LEVEL,
     LOG_SCALE,
     NO_ROOM,
     REPEATS,
@@ -47,6 +46,7 @@ from tdmc._engine.walkers import Walkers
 from tdmc._types import Array
 
 DEFAULT_THRESHOLD = 0.5  # of the effective sample size: the usual choice for particle filters
+HEAVIEST_TOTAL = 1e30  # of the weights, so that sums of their squares and products stay in range
 # The settings of a branching. The last three are addresses, and 0 for a helper that is not wanted.
 TARGET, EVERY, THRESHOLD, FEEDBACK, LEAVE_COPIES, SYSTEMATIC, UNIFORMLY = range(7)
 TICKET_BIAS = (
@@ -67,14 +67,14 @@ def new_population(
 def population_of(problem: Problem, walkers: Walkers, key: Array, limit: int) -> Population:
     population = Population(problem, walkers, key[3:7], walkers.count, limit)
     if np.count_nonzero(walkers.tiles[:, LOG_WEIGHT]):
-        apply_once(population, Weigh(walkers.count))
+        apply_once(population, Weigh())
     else:  # as that would, but sooner: a likelihood begins a population in every call
         population.tiles[:, WEIGHT] = 1.0
         population.tally[TOTAL] = population.tally[SQUARES] = walkers.count
     return population
 
 
-@apart
+@compiled
 def _leave_copies(block: Array, count: int, lists: Array) -> int:
     """Gives the new count. If that has no room, nothing changes."""
     parents, leavers, births = survey(block, 0, count, lists)
@@ -84,7 +84,6 @@ def _leave_copies(block: Array, count: int, lists: Array) -> int:
     return int(new_count)
 
 
-@inlined
 def _leave(block: Array, walker: int, copies: float) -> None:
     tile, lane = at(walker)
     block[tile, COPIES, lane] = copies
@@ -92,7 +91,7 @@ def _leave(block: Array, walker: int, copies: float) -> None:
     block[tile, LOG_WEIGHT, lane] = 0.0
 
 
-@apart
+@compiled
 def _systematic(block: Array, count: int, target: int, stream: Array) -> int:
     """Leave `target` copies in all, by one comb over the weights (Kitagawa 1996)."""
     total = 0.0  # added up as `running` is, so that the two end equal
@@ -110,7 +109,7 @@ def _systematic(block: Array, count: int, target: int, stream: Array) -> int:
     return target
 
 
-@apart
+@compiled
 def _uniformly(block: Array, count: int, target: int, stream: Array) -> int:
     """Share `target` copies out evenly, and the remainder to a subset chosen at random."""
     spare = target % count
@@ -122,31 +121,36 @@ def _uniformly(block: Array, count: int, target: int, stream: Array) -> int:
 
 
 @cache
-def _address(helper: Any) -> int:
-    block = new_block(TILE, COMMON.size)
+def _address(helper: compiled) -> int:
+    block, lists, stream, _ = EXAMPLE_ARRAYS
     if helper is _leave_copies:
-        return int(helper(block, TILE, new_lists(TILE)))
-    return int(helper(block, TILE, TILE, np.zeros(4, np.uint64)))
+        return helper.address(block, TILE, lists)
+    return helper.address(block, TILE, TILE, stream)
+
+
+def _remove_the_weightless(arrays: PopulationArrays, leave_copies: int) -> None:
+    block, count = arrays.block, int(arrays.tally[COUNT])
+    for walker in range(count):
+        tile, lane = at(walker)
+        block[tile, COPIES, lane] = block[tile, LOG_WEIGHT, lane] > -math.inf
+    arrays.tally[COUNT] = call_apart(leave_copies, block, count, arrays.lists)
 
 
 @StageCode
-def _weigh(kernel: Any, arrays: PopulationArrays, settings: Array, _: Array, record: Array) -> int:
-    block, tally, count = arrays.block, arrays.tally, int(arrays.tally[COUNT])
-    lowest, highest = extremes(block, LOG_WEIGHT, count)
-    if lowest == -math.inf:
-        for walker in range(count):
-            tile, lane = at(walker)
-            block[tile, COPIES, lane] = block[tile, LOG_WEIGHT, lane] > -math.inf
-        count = call_apart(int(settings[0]), (block, count, arrays.lists))
-        tally[COUNT] = count
-        if not count:
+def _weigh(_: Any, arrays: PopulationArrays, settings: Array, __: Array, record: Array) -> int:
+    block, tally = arrays.block, arrays.tally
+    # The first walker's weight nearly always serves as the unit, which saves a pass over them all.
+    level = block[0, LOG_WEIGHT, 0]
+    total, squares, least = set_weights(block, int(tally[COUNT]), level)
+    if not (least > -math.inf and total < HEAVIEST_TOTAL):
+        _remove_the_weightless(arrays, int(settings[0]))
+        if not tally[COUNT]:
             return EXTINCT
-    tally[FACTOR] = highest
-    call(kernel, block, 0, count, tally[FACTOR:])
-    total, squares = weight_sums(block, WEIGHT, count)
-    record[0] = highest - tally[HIGHEST] + math.log(total / tally[TOTAL])
+        level = highest(block, LOG_WEIGHT, int(tally[COUNT]))
+        total, squares, least = set_weights(block, int(tally[COUNT]), level)
+    record[0] = level - tally[LEVEL] + math.log(total / tally[TOTAL])
     record[1] = total**2 / squares
-    tally[HIGHEST] = highest
+    tally[LEVEL] = level
     tally[TOTAL] = total
     tally[SQUARES] = squares
     return DONE
@@ -162,12 +166,10 @@ class Weigh(Stage):
     code = _weigh
     records = {"log_growth": (), "effective_size": ()}  # noqa: RUF012
 
-    def __init__(self, target: int) -> None:
-        self.kernel = _weighing_kernel(min(target, TILE), vector_width())
+    def __init__(self) -> None:
         self.settings = np.array([_address(_leave_copies)], float)
 
 
-@inlined
 def _is_due(tally: Array, settings: Array) -> bool:
     if settings[EVERY]:
         return bool(tally[ROUND] > 0 and int(tally[ROUND]) % int(settings[EVERY]) == 0)
@@ -188,22 +190,22 @@ def _branch(kernel: Any, arrays: PopulationArrays, settings: Array, _: Array, __
         tally[SPREAD] += math.sqrt(max(unevenness - 1, 0.0))
         tally[BRANCHINGS] += 1
         tally[FACTOR] = count / tally[TOTAL] * (target / count) ** settings[FEEDBACK]
-        tally[LOG_SCALE] += tally[HIGHEST] - math.log(tally[FACTOR])
+        tally[LOG_SCALE] += tally[LEVEL] - math.log(tally[FACTOR])
         if settings[SYSTEMATIC]:
-            call_apart(int(settings[SYSTEMATIC]), (block, count, target, arrays.stream))
+            call_apart(int(settings[SYSTEMATIC]), block, count, target, arrays.stream)
         else:
-            call(kernel, block, 0, count, tally[FACTOR:])
+            call_kernel(kernel, block, 0, count, tally[FACTOR:])
         tally[REPEATS] = 1
-    count = call_apart(int(settings[LEAVE_COPIES]), (block, count, arrays.lists))
+    count = call_apart(int(settings[LEAVE_COPIES]), block, count, arrays.lists)
     if count > len(block) * TILE:
         tally[CULPRIT] = count
         return NO_ROOM
     if settings[UNIFORMLY] and count:
         tally[LOG_SCALE] += math.log(count / target)
-        call_apart(int(settings[UNIFORMLY]), (block, count, target, arrays.stream))
-        count = call_apart(int(settings[LEAVE_COPIES]), (block, count, arrays.lists))
+        call_apart(int(settings[UNIFORMLY]), block, count, target, arrays.stream)
+        count = call_apart(int(settings[LEAVE_COPIES]), block, count, arrays.lists)
     tally[COUNT] = count
-    tally[HIGHEST] = 0.0  # every walker now has the weight 1
+    tally[LEVEL] = 0.0  # every walker now has the weight 1
     tally[TOTAL] = count
     tally[SQUARES] = count
     return DONE if count else EXTINCT
@@ -256,18 +258,9 @@ def tickets_are_biased(branching: Branching, population: Population) -> bool:
     return as_in_the_paper or (often and feedback > 10 * population.spread)
 
 
-# These kernels are the same for every model. `width` only keeps those of each vector width apart.
-
-
-@lru_cache(maxsize=32)
-def _weighing_kernel(walkers: int, width: int) -> Kernel:
-    graph = Graph()
-    weight = np.exp(row_input(graph, LOG_WEIGHT) - shared_input(graph, 0))
-    return Kernel(COMMON.size, {WEIGHT: weight}, walkers=walkers)
-
-
 @lru_cache(maxsize=32)
 def _branching_kernel(branching: Branching, walkers: int, width: int) -> Kernel:
+    """The same for every model. `width` only keeps those of each vector width apart."""
     graph = Graph()
     stream = Stream(graph, [row_input(graph, STREAM + k, "word") for k in range(4)])
     growth = row_input(graph, WEIGHT) * shared_input(graph, 0)

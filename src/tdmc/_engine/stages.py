@@ -7,17 +7,15 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import TILE, new_block
+from tdmc._compiler.routines import call_kernel, compiled
 from tdmc._engine.copying import new_lists
 from tdmc._engine.fields import COMMON
-from tdmc._engine.jit import apart, call, either_way, floats_at, inlined, value_at
 from tdmc._engine.tally import CULPRIT, DONE, INVALID, TALLY_SIZE, PopulationArrays
 from tdmc._types import Array, Shape
 
 NO_SETTINGS = np.zeros(0)
-_population_at = value_at(
-    PopulationArrays(
-        new_block(TILE, COMMON.size), new_lists(TILE), np.zeros(4, np.uint64), np.zeros(TALLY_SIZE)
-    )
+EXAMPLE_ARRAYS = PopulationArrays(
+    new_block(TILE, COMMON.size), new_lists(TILE), np.zeros(4, np.uint64), np.zeros(TALLY_SIZE)
 )
 
 
@@ -30,23 +28,17 @@ class StageCode:
     shared: the numbers that all walkers share in this round. It may change them.
     record: where it writes this round's records, flattened and side by side.
 
-    The status is one of those in `tally.py`. The function is compiled by Numba, unless its kernel
-    has to call Python.
+    The status is one of those in `tally.py`. The function is compiled as a routine, unless its
+    kernel has to call Python.
     """
 
     def __init__(self, function: Callable[..., int]) -> None:
         self.in_python = function
+        self._routine = compiled(function)
 
     @cached_property
     def address(self) -> int:
-        """For `call_apart`. The arrays go by their addresses, which takes a fifth of the words."""
-        code = inlined(self.in_python)
-
-        def entry(kernel: Any, arrays: int, settings: Any, shared: Any, record: Any) -> int:
-            numbers = floats_at(*settings), floats_at(*shared), floats_at(*record)
-            return code(kernel, _population_at(arrays), *numbers)
-
-        return apart(entry, self.in_python)((0, 0), 0, (0, 0), (0, 0), (0, 0))
+        return self._routine.address((0, 0), EXAMPLE_ARRAYS, *[NO_SETTINGS] * 3)
 
 
 class Stage:
@@ -83,9 +75,8 @@ class Stage:
         return self.code.address, *handle, self.settings.ctypes.data, len(self.settings)
 
 
-@either_way
 def apply_kernel(kernel: Any, arrays: PopulationArrays, low: int, high: int, shared: Array) -> int:
     """Run it on walkers `low` to `high`, and give the status."""
-    culprit = call(kernel, arrays.block, low, high, shared)
+    culprit = call_kernel(kernel, arrays.block, low, high, shared)
     arrays.tally[CULPRIT] = culprit
     return INVALID if culprit >= 0 else DONE

@@ -10,20 +10,21 @@ import math
 import numpy as np
 
 from tdmc._compiler import Array
-from tdmc._engine.jit import compiled, inlined
+from tdmc._compiler.routines import compiled
+from tdmc._compiler.routines.vectors import as_word
 
 BITS, PIECES = 30, 3
 COUNT, TOP = PIECES, PIECES + 1  # after the pieces: the number of terms, and the highest bin
 OFFSET = 1110  # makes every double's bin positive
 
 
-@inlined
 def _absorb(total: Array, term: float) -> None:
-    top = (math.frexp(term)[1] + OFFSET) // BITS
+    exponent = (as_word(abs(term)) >> 52) - 1022  # as frexp gives it, but for a denormal
+    top = (exponent + OFFSET) // BITS
     if top > total[TOP]:
         shift = top - total[TOP]
         for k in range(PIECES - 1, -1, -1):
-            total[k] = total[k - shift] if k >= shift else 0
+            total[k] = total[max(k - shift, 0)] if k >= shift else 0
         total[TOP] = top
     rest = math.ldexp(term, OFFSET - BITS * total[TOP])
     for k in range(PIECES):
@@ -54,7 +55,7 @@ class Sums:
         self._alone = np.zeros((groups, columns))
 
     def add(self, groups: Array, terms: Array) -> None:
-        _add(self._pieces, self._alone, groups, terms)
+        _add(self._pieces, self._alone, groups, np.ascontiguousarray(terms))
 
     def totals(self) -> Array:
         several = self._pieces[..., COUNT] > 1

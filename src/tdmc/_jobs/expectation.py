@@ -201,7 +201,7 @@ class _ToTheHorizon(PopulationTask):
         return [
             Branch(problem.branching, self.target),
             problem.move_of_a_round(),
-            Weigh(self.target),
+            Weigh(),
         ]
 
     def shared(self, problem: Average, rounds: range) -> Array:

@@ -104,7 +104,7 @@ class _Cloning(PopulationTask):
 
     def stages(self, problem: Growth, population: Population) -> Sequence[Stage]:
         selection = Branch(self.branching, self.target)
-        return [selection, problem.move_of_a_round(), Weigh(self.target), LogSize()]
+        return [selection, problem.move_of_a_round(), Weigh(), LogSize()]
 
     def shared(self, problem: Growth, rounds: range) -> Array:
         return problem.ends_of_rounds(rounds, self.rounds)

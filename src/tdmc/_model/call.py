@@ -94,6 +94,8 @@ class Call:
                 self.reading.verdict.differenced = explained(error)
         order = 1 if weights is None else 2
         way = self._slower(()) if recorded is None else recorded
+        if not self.function.batched:  # which is no fall, but the user's choice
+            self.model.warn_of_speed(self.function, self.reading.verdict)
         if isinstance(way, SlowCall):
             value, slopes, bends = self._python_differences(scale, order)
         else:

@@ -10,7 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import TILE, Array, Kernel, Value, as_array, both, flat, new_block, pieces, read
+from tdmc._compiler import (
+    TILE,
+    Array,
+    Kernel,
+    Node,
+    Value,
+    as_array,
+    both,
+    flat,
+    new_block,
+    pieces,
+    read,
+    real,
+)
 from tdmc._compiler.back import interrupts
 from tdmc._errors import ModelError
 from tdmc._model.function import fault, place
@@ -35,7 +48,8 @@ class Check:
 
 def all_finite(values: Any) -> Value:
     """One test serves for all, since a sum with nan or an infinite term is not finite."""
-    return abs(np.sum(as_array(values))) < math.inf
+    is_one = isinstance(values, Node) and values.size == 1
+    return abs(real(values) if is_one else np.sum(as_array(values))) < math.inf
 
 
 def _size(value: Value) -> int:

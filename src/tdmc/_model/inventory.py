@@ -29,6 +29,7 @@ from tdmc._model.digests import condensed, text_digest, unevenly_weighted
 
 MOST_PARTS, MOST_NUMBERS = 20_000, 100_000  # a search must stay quick beside the job
 NUMBERS = int | float | np.number | np.ndarray
+NOT_USERS = {*sys.stdlib_module_names, "tdmc"}
 Facts = dict[str, list[float] | str]
 Belongs = Callable[[Any], bool]  # whether to look into a function, a class or a module
 
@@ -40,7 +41,7 @@ def is_users(thing: Any) -> bool:
         return True
     folder = getattr(module, "__file__", None) or sys.base_prefix
     installed = "site-packages" in folder or "dist-packages" in folder
-    return not installed and _package(module) not in (*sys.stdlib_module_names, "tdmc")
+    return not installed and _package(module) not in NOT_USERS
 
 
 def _package(thing: Any) -> str:

@@ -80,7 +80,7 @@ class Model:
         return twin
 
     def warn_of_speed(self, function: ModelFunction, verdict: Verdict) -> None:
-        """Say, once, that a function is left to Python, and where and why."""
+        """Say, once, that a function is left to Python or is differenced, and why."""
         if not any(known.startswith(f"{function} cannot") for known in self.warnings):
             self.warnings.append(verdict.warning(function))
             warn(self.warnings[-1], SpeedWarning)

@@ -29,7 +29,14 @@ class Verdict:
         return "; ".join(parts)
 
     def warning(self, function: object) -> str:
-        """For a function that is left to Python."""
+        """For a function that is left to Python, or whose derivatives are not exact."""
+        if self.path != PYTHON:
+            reason = self.not_traced or self.differenced
+            return (
+                f"{function} cannot be differentiated exactly, because {reason}. Its derivatives "
+                "are central differences, which take two calls for each component of the state. "
+                f"{self.cure or 'Write it with plain NumPy operations'}."
+            )
         sentences = [f"{function} cannot be compiled, because {self.not_traced}"]
         if self.not_jitted:
             sentences.append(self.not_jitted)

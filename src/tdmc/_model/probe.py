@@ -1,9 +1,9 @@
 """Run a user's function as plain NumPy on a few example states, to learn what tracing cannot."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -60,21 +60,26 @@ class Probe:
             inputs[name] = np.array(_shifted(value, shift, number) if shift else value)[()]
         return inputs
 
+    def key(self) -> Hashable:
+        """All that the function is tried on."""
+        arrays = [*self.example().values(), () if self.parameters is None else self.parameters.line]
+        return *self.shapes.items(), self.dtype, *[np.asarray(each).tobytes() for each in arrays]
+
     def _run(
         self, inputs: Inputs, copies: int = 2, seed: int = 0, *, rehearsing: bool = False
     ) -> Array:
         """The function's results for some copies of one walker."""
         copies = copies if self.function.batched else 1
-        batch = {name: np.stack([inputs[name]] * copies) for name in self.shapes}
+        batch = {name: np.array([inputs[name]] * copies) for name in self.shapes}
         slow = self.slow(SlowCall, ())
         slow.rehearsing = rehearsing
         with np.errstate(all="ignore"):
-            return slow.call(batch, np.tile(self._words(seed), (copies, 1)), None)
+            return slow.call(batch, np.array([self._words(seed)] * copies), None)
 
     def _words(self, seed: int) -> Array:
         if not self.draws:
             return np.zeros(0, np.uint64)
-        return np.random.SeedSequence(seed).generate_state(3, np.uint64)
+        return _seed_words(seed)
 
     def result(self) -> Array:
         return np.asarray(self._run(self.example())[0])
@@ -100,7 +105,7 @@ class Probe:
         )
 
     def run_both_ways(self, trace: Callable[[], Any]) -> tuple[Any, Any]:
-        """What tracing and NumPy each give or raise. A function that is not pure is refused."""
+        """What tracing and NumPy each give or raise. One that moves a generator is refused."""
         outcomes: list[Any] = []
 
         def both() -> None:
@@ -109,10 +114,12 @@ class Probe:
         if moves_a_generator(self.function.function, both):
             raise self.own_generator()
         traced, ran = outcomes
+        return traced, ran
+
+    def refuse_unless_it_repeats(self, ran: Any) -> None:
         again = attempt(self.result) if isinstance(ran, np.ndarray) else None
         if isinstance(again, np.ndarray) and not _close(ran, again, 1e-12):
             raise self.own_generator()
-        return traced, ran
 
     def agrees(self, graph: Graph, given: Given, traced: Any, valid: Value, shift: float) -> bool:
         """Whether NumPy gives what a trace does, with made-up draws. `valid`: it raises nothing."""
@@ -139,7 +146,12 @@ class Probe:
 
     def jitted(self, slow: SlowCall) -> Any:
         """Numba's version of the function if it gives what NumPy does, and else why not."""
-        from tdmc._model.jitted import Jitted
+        try:
+            from tdmc._model.jitted import Jitted, is_disabled
+        except (ImportError, AttributeError) as error:  # it builds on Numba's inner parts
+            return f"This version of Numba lacks something that tdmc needs ({error})"
+        if is_disabled():
+            return "NUMBA_DISABLE_JIT is set"
 
         # A state of integers is tried as floats first, which neither wrap round nor truncate.
         choices = {"b": [True], "i": [False, True]}.get(self.dtype.kind, [False])
@@ -178,6 +190,11 @@ class Probe:
             result = attempt(partial(self._run, inputs, 1, seed))
             values += condensed(result) if isinstance(result, np.ndarray) else [math.nan]
         return values
+
+
+@cache
+def _seed_words(seed: int) -> Array:
+    return np.random.SeedSequence(seed).generate_state(3, np.uint64)
 
 
 def _shifted(value: Array, shift: float, phase: int) -> Array:

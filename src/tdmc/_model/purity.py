@@ -1,5 +1,6 @@
 """Notice when a function draws from a generator of its own, which tracing would freeze."""
 
+import ctypes
 import itertools
 import os
 import pickle
@@ -14,15 +15,20 @@ from tdmc._compiler.front.language.calls import GENERATORS
 from tdmc._model.inventory import reachable
 
 MOST_PARTS = 2000  # to search for generators. The tracer also reports those that it meets
+TWISTER_BYTES = 4 * 625  # the words of a Mersenne Twister, and its place among them
 ROUNDS = 10  # another thread's draws fall in each run and in no pause with a chance below 4**-10
 
 
-def states_of(generators: Sequence[Any]) -> list[bytes]:
-    """The system's own generator has no state to read, and never repeats."""
-    return [
-        os.urandom(16) if isinstance(each, random.SystemRandom) else pickle.dumps(each)
-        for each in generators
-    ]
+def states_of(generators: Sequence[Any]) -> list[Any]:
+    return list(map(_state, generators))
+
+
+def _state(generator: Any) -> Any:
+    if isinstance(generator, random.SystemRandom):
+        return os.urandom(16)  # it has no state to read, and never repeats
+    if isinstance(generator, np.random.MT19937):  # NumPy's global one, which is slow to pickle
+        return ctypes.string_at(generator.ctypes.state_address, TWISTER_BYTES)
+    return pickle.dumps(generator)
 
 
 def moves_a_generator(function: Any, run: Callable[[], object]) -> bool:

@@ -23,6 +23,7 @@ from tdmc._compiler import (
 from tdmc._compiler.front.rehearsal import MadeUp
 from tdmc._compiler.front.trace import trace
 from tdmc._compiler.graph import OnlyPythonError, Requirement
+from tdmc._compiler.recent import Recent
 from tdmc._compiler.traces import Given, Trace
 from tdmc._errors import ModelError, attempt
 from tdmc._model.parameters import Parameters
@@ -33,6 +34,7 @@ from tdmc._model.slow_path import Shape, SlowCall
 
 CHEAP_TO_TRACE_AGAIN = 5000  # operations
 STREAM_WORDS = 4
+_PASSED = Recent(32)  # the evidence of readings that passed every check
 
 
 class Argument(NamedTuple):
@@ -125,24 +127,49 @@ class Reading:
         """Keep a trace, if it agrees with the function as NumPy runs it. Or else say why not."""
         traced, ran = self.probe.run_both_ways(partial(self._trace, form))
         if isinstance(traced, Exception):
+            self.probe.refuse_unless_it_repeats(ran)
             if _is_its_own_bug(traced, ran):
                 raise ran
             return traced
         if not np.size(traced.result):
             raise self.probe.error("returned nothing", "Return a number")
         stored = traced.stored()
-        self._refuse_if_it_varies(form, stored, traced.stream.graph)
-        rehearsed = (
-            attempt(partial(self._trace, form, made_up=True)) if self.probe.draws else traced
-        )
-        if isinstance(rehearsed, Exception):
-            return rehearsed
-        if not self._agrees(rehearsed):
-            return UntraceableError(
-                "its trace does not give what NumPy gives", "Take out any test of the state's type"
-            )
+        evidence = self._evidence(form, stored, ran, traced.stream.graph)
+        if not _PASSED.get(evidence):
+            flaw = self._check(form, traced, stored, ran)
+            if flaw is not None:
+                return flaw
+            if evidence is not None:
+                _PASSED.store(evidence, True)
         self.traces[form] = stored
         return None
+
+    def _evidence(self, form: Form, stored: Trace, ran: Any, graph: Graph) -> Any:
+        """What this reading saw: the code, its fresh trace, and NumPy's answer on the examples.
+
+        The checks only compare those with one another. So if an earlier reading saw the very same
+        and passed, it has served as this one's second look. None if there is reason to look again.
+        """
+        function = self.function.function
+        code = getattr(function, "__code__", type(function))
+        is_small = len(stored.steps) < CHEAP_TO_TRACE_AGAIN
+        if graph.generators or not is_small or not isinstance(ran, np.ndarray):
+            return None
+        return code, form, stored.key(), self.probe.key(), ran.tobytes()
+
+    def _check(self, form: Form, traced: _Traced, stored: Trace, ran: Any) -> Exception | None:
+        self.probe.refuse_unless_it_repeats(ran)
+        self._refuse_if_it_varies(form, stored, traced.stream.graph)
+        rehearsed = traced
+        if self.probe.draws:
+            rehearsed = attempt(partial(self._trace, form, made_up=True))
+        if isinstance(rehearsed, Exception):
+            return rehearsed
+        if self._agrees(rehearsed):
+            return None
+        return UntraceableError(
+            "its trace does not give what NumPy gives", "Take out any test of the state's type"
+        )
 
     def _refuse_if_it_varies(self, form: Form, first: Trace, graph: Graph) -> None:
         """A second trace shows a draw or a counter on a branch that the examples do not take."""

@@ -163,7 +163,7 @@ class SlowCall:
         return found
 
     def _one_by_one(self, inputs: Inputs, seeds: Array, shape: Shape | None) -> Array:
-        rng = np.random.Generator(np.random.SFC64(0))
+        rng: Any = np.random.Generator(np.random.SFC64(0)) if seeds.size else None
         results = []
         for seed, *values in zip(seeds, *inputs.values(), strict=True):
             one = dict(zip(inputs, values, strict=True))

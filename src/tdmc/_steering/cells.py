@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from tdmc._engine.jit import compiled
+from tdmc._compiler.routines import compiled
 from tdmc._types import Array
 
 CHUNK = 1024  # states at a time, which stay in the cache while every centre is tried
@@ -43,7 +43,6 @@ def standardised(features: Array) -> Array:
     return np.ascontiguousarray(centred, dtype=np.float32)
 
 
-@compiled
 def _claim(
     points: Array, centre: int, label: int, low: int, squares: Array, nearest: Array, cells: Array
 ) -> None:
@@ -51,7 +50,8 @@ def _claim(
 
     `nearest` has their squared distances from their centres so far, and `squares` is scratch.
     """
-    squares[:] = 0
+    for k in range(len(squares)):
+        squares[k] = 0
     for feature in range(len(points)):
         line = points[feature, low:]
         middle = points[feature, centre]
@@ -67,8 +67,8 @@ def _around(points: Array, centres: Array, squares: Array, nearest: Array, cells
     for low in range(0, len(cells), CHUNK):
         high = min(low + CHUNK, len(cells))
         for label in range(len(centres)):
-            part = squares[: high - low], nearest[low:high], cells[low:high]
-            _claim(points, centres[label], label, low, *part)
+            scratch = squares[: high - low]
+            _claim(points, centres[label], label, low, scratch, nearest[low:high], cells[low:high])
 
 
 @compiled
@@ -94,7 +94,7 @@ def _unclaimed(count: int) -> tuple[Array, Array, Array]:
 def around(points: Array, centres: Array) -> Array:
     """The Voronoi cells of the points at the places `centres`."""
     squares, nearest, cells = _unclaimed(points.shape[1])
-    _around(points, centres, squares, nearest, cells)
+    _around(np.ascontiguousarray(points), centres, squares, nearest, cells)
     return cells
 
 
@@ -104,7 +104,7 @@ def far_apart(points: Array, first: int, count: int) -> Array:
     So an outlier gets a cell of its own.
     """
     squares, nearest, cells = _unclaimed(points.shape[1])
-    _far_apart(points, first, count, squares, nearest, cells)
+    _far_apart(np.ascontiguousarray(points), first, count, squares, nearest, cells)
     return cells
 
 
@@ -155,5 +155,5 @@ def evened(cells: Array, logs: Array, evenness: float, least: float = -math.inf)
     scratch = np.zeros((3, cells.max() + 1))
     scratch[0] = -math.inf
     shares = np.empty(len(logs))
-    _even_out(cells, logs, float(evenness), least, scratch, shares)
+    _even_out(cells, np.ascontiguousarray(logs), float(evenness), float(least), scratch, shares)
     return np.asarray(shares / shares.sum())

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdmc._compiler import Value
-from tdmc._engine.jit import compiled, reordered
+from tdmc._compiler.routines import compiled, reordered
 from tdmc._types import Array
 
 BATCH = 128  # points at a time. It is a constant so that the loops over it become vector code
@@ -23,12 +23,11 @@ Arrays = tuple[Array, ...]  # one for each layer
 @reordered
 def forward(layers: Arrays, activations: Arrays) -> None:
     """From the first of the `activations` to the rest, for a batch."""
-    for depth in range(len(layers)):
-        layer = layers[depth]
+    for depth, layer in enumerate(layers):
         before = activations[depth]
         after = activations[depth + 1]
         is_rectified = depth < len(layers) - 1
-        least = np.float32(0) if is_rectified else np.float32(-np.inf)
+        least = np.float32(0 if is_rectified else -np.inf)
         for unit in range(len(layer)):
             for k in range(BATCH):
                 after[unit, k] = 0

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdmc._engine.jit import compiled, reordered
+from tdmc._compiler.routines import compiled, reordered
 from tdmc._steering.network import BATCH, Arrays, forward, new_activations, predict
 from tdmc._types import Array
 
@@ -42,8 +42,7 @@ class Examples(NamedTuple):
 @reordered
 def _backward(layers: Arrays, activations: Arrays, errors: Arrays, gradients: Arrays) -> None:
     """Backpropagation: from the last of the `errors` to the rest, and to the `gradients`."""
-    for depth in range(len(layers) - 1, -1, -1):
-        layer = layers[depth]
+    for depth, layer in reversed(tuple(enumerate(layers))):
         before = activations[depth]
         earlier = errors[depth]
         error = errors[depth + 1]

@@ -41,6 +41,23 @@ def test_guided_walkers_follow_precise_observations(name):
     assert likelihood(rng=0) == pytest.approx(exact, abs=2)
 
 
+@pytest.mark.parametrize("batched", ["drift", "of"])
+def test_a_guide_is_the_same_when_it_has_to_call_python(batched):
+    y = np.random.default_rng(0).normal(size=(20, 2)) / 3
+    y[3, 0] = y[5] = np.nan
+
+    def filtered(wrapped):
+        functions = {"drift": lambda x: -np.sin(x), "of": lambda x: x + x**3 / 9}
+        functions |= {name: tdmc.batched(functions[name]) for name in wrapped}
+        motion = tdmc.SDE(functions["drift"], 0.5, dt=0.3)
+        options = {"observe": tdmc.Gaussian(0.05, functions["of"]), "times": np.arange(1, 21)}
+        return tdmc.assimilate(motion, [0.0, 0.0], y, **options, guided=True, walkers=500, rng=0)
+
+    found, in_python = filtered([]), filtered([batched])
+    assert found.effective_size.min() > 100
+    assert in_python.log_likelihood == pytest.approx(found.log_likelihood, abs=1e-6)
+
+
 def test_the_weights_are_exact_where_the_guide_is_not_ideal():
     """A nonlinear drift, sensor and noise, against brute force."""
     motion = tdmc.SDE(lambda x: x - x**3, lambda x: 0.5 + 0.2 * np.sin(x), dt=0.25)

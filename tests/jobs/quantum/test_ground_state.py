@@ -98,7 +98,7 @@ def test_hydrogen_without_a_trial_function():
 def test_the_bond_length_of_water():
     problem, _ = SYSTEMS["H2O"]
     bond = {"bond": lambda x: norm(x[1:] - x[0], axis=1).mean() / units.angstrom}
-    found = tdmc.ground_state(**problem, observables=bond, dt=5, duration=50_000, rng=0)
+    found = tdmc.ground_state(**problem, observables=bond, dt=5, duration=150_000, rng=0)
     assert_estimates(found.observables["bond"], 0.95822, precision=0.0003)
 
 

@@ -23,9 +23,11 @@ _OLD_NAME = re.compile("[0-9a-f]{40}")  # releases up to 0.2.0 gave no suffix
 _room: dict[tuple[Path, float], float] = {}  # bytes that may be saved before the next trimming
 
 # Read at once: after an upgrade on disk, this process still runs the code that it imported.
-_SOURCES = {
-    file: hashlib.sha256(file.read_bytes()).digest() for file in Path(PACKAGE).rglob("*.py")
-}
+_SOURCES = {str(file): file.read_bytes() for file in Path(PACKAGE).rglob("*.py")}
+
+
+def source_of(file: str) -> bytes:
+    return _SOURCES[file] if file in _SOURCES else Path(file).read_bytes()
 
 
 def directory() -> Path:
@@ -36,7 +38,8 @@ def directory() -> Path:
 def fingerprint(*folders: Path) -> str:
     """A digest of the source in `folders`, so that a change to it retires the code it made."""
     starts = tuple(os.path.join(folder, "") for folder in folders)
-    digests = (digest for file, digest in _SOURCES.items() if str(file).startswith(starts))
+    texts = (text for file, text in _SOURCES.items() if file.startswith(starts))
+    digests = (hashlib.sha256(text).digest() for text in texts)
     return hashlib.sha256(b"".join(sorted(digests))).hexdigest()
 
 

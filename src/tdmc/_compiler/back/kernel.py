@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler.back.passes import draft, machine_code
+from tdmc._compiler.back.passes import build
 from tdmc._compiler.back.program import TILE, Source
 from tdmc._compiler.flat import Flat, as_node, join, line
 from tdmc._compiler.graph import Array, Graph, Node, Value
@@ -68,10 +68,8 @@ def call_out(graph: Graph, function: Any, args: Sequence[Flat], results: int) ->
 
 class _Stage:
     def __init__(self, source: Source) -> None:
-        drafted = draft(source)
-        self.code = machine_code(drafted.program)
-        self._parameters = drafted.parameters
-        self._hold(drafted.constants)
+        self.code, constants, self._parameters = build(source)
+        self._hold(constants)
 
     def _hold(self, constants: Array) -> None:
         self.constants, self.handle = constants, (self.code.address, constants.ctypes.data)

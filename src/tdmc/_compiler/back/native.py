@@ -11,17 +11,11 @@ import llvmlite.binding as llvm
 
 from tdmc._compiler.back import cache as disk
 from tdmc._compiler.back.modules import Modules
-from tdmc._compiler.back.program import Draft, Program
-from tdmc._compiler.lanes import maths, samplers
-from tdmc._compiler.operations import OPERATIONS
+from tdmc._compiler.back.program import Program
 from tdmc._errors import InputError
 
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
 _SIGNATURE = ctypes.CFUNCTYPE(_INT, _POINTER, _INT, _INT, _INT, _POINTER, _POINTER)
-_FORMULAS = [*vars(maths).values(), *vars(samplers).values()]
-# The operations that sum a polynomial.
-SERIES = {op for op, row in OPERATIONS.items() if any(row.code is f for f in _FORMULAS if f)}
-SERIES -= {"advance", "uniform", "normal"}
 
 
 @cache
@@ -57,30 +51,6 @@ def _target(width: int) -> Any:
     return target.create_target_machine(cpu=processor, features=features, opt=2, jit=True)
 
 
-def _lanes(program: Program, width: int, walkers: int) -> int:
-    """A short program is one chain of waits. Several registers a value keep the processor busy."""
-    length = len(program.instructions)
-    if any(instruction.op == "begin" for instruction in program.instructions):
-        # A loop waits for its slowest lane, and its lines should stay in the second-level cache.
-        return width * (2 if width == 8 and length < 500 and program.scratch < 4000 else 1)
-    registers = 4 if length < 200 and walkers > 2 * width else 2 if length < 500 else 1
-    if any(instruction.op.endswith("_draw") for instruction in program.instructions):
-        registers = min(registers, 2)  # rejection goes on until the last lane is done
-    if widest() > 2 and min(width, widest()) < 8:
-        # AVX2 has half as many, and each series fills most of them with its coefficients. So
-        # does a generator with its state.
-        series = sum(instruction.op in SERIES for instruction in program.instructions)
-        draws = any(instruction.op == "normal" for instruction in program.instructions)
-        registers = min(registers, 4 if series <= 3 and not draws else 2 if series <= 12 else 1)
-    return width * registers
-
-
-def choose_lanes(draft: Draft) -> Draft:
-    width = vector_width()
-    lanes = _lanes(draft.program, width, draft.source.walkers)
-    return draft._replace(program=draft.program._replace(width=width, lanes=lanes))
-
-
 def _parsed(text: str) -> Any:
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple = host()[0]
@@ -102,13 +72,26 @@ def compile_modules(modules: Modules) -> ObjectFiles:
     return ObjectFiles(files, modules)
 
 
+def optimised_object(text: str) -> bytes:
+    """Of a routine. A kernel is written as it should run, and needs no optimiser."""
+    module, target = _parsed(text), _target(widest())
+    module.data_layout = str(target.target_data)
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    builder = llvm.create_pass_builder(target, tuning)
+    builder.getModulePassManager().run(module, builder)
+    return bytes(target.emit_object(module))
+
+
+def toolchain() -> tuple[str, ...]:
+    return llvmlite.__version__, *host()
+
+
 def cache_key(program: Program) -> str:
-    sources = disk.fingerprint(Path(__file__).parents[1])
-    return disk.name(sources, llvmlite.__version__, host(), program)
+    return disk.name(disk.fingerprint(Path(__file__).parents[1]), toolchain(), program)
 
 
 class MachineCode:
-    """A loaded kernel. Its address is good for as long as this object lives."""
+    """A loaded kernel or routine. Its address is good for as long as this object lives."""
 
     def __init__(self, files: list[bytes], width: int) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(width))
@@ -116,4 +99,4 @@ class MachineCode:
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(file))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("kernel")
-        self.function = _SIGNATURE(self.address)
+        self.function = _SIGNATURE(self.address)  # if it is a kernel

@@ -7,7 +7,7 @@ from tdmc._compiler.flat import is_node
 from tdmc._compiler.graph import Node, Value, ancestry
 from tdmc._compiler.operations import OPERATIONS
 
-DRAWS = {"uniform", "exponential", "normal"}
+DRAWS = {"uniform", "exponential", "normals"}
 SHORT = 400  # nodes. A graph this small is given several registers a value instead of passes
 
 

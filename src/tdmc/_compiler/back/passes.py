@@ -10,16 +10,19 @@ import sys
 import threading
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from tdmc._compiler.back import cache as disk
 from tdmc._compiler.back import native
 from tdmc._compiler.back.arithmetic import fuse
 from tdmc._compiler.back.modules import emit
 from tdmc._compiler.back.program import Draft, Program, Source
+from tdmc._compiler.back.registers import choose_lanes
 from tdmc._compiler.back.schedule import prune, schedule
 from tdmc._compiler.back.verify import verify
+from tdmc._compiler.recent import Recent
 from tdmc._errors import InputError
+from tdmc._types import Array
 
 Passes = Mapping[str, Callable[[Any], Any]]
 
@@ -27,7 +30,7 @@ TO_PROGRAM: Passes = {
     "prune": prune,  # keep the nodes that the outputs need
     "schedule": schedule,  # put them in order, in loops and in memory
     "fuse": fuse,  # make one instruction of a * b + c
-    "lanes": native.choose_lanes,  # choose how many walkers move at once
+    "lanes": choose_lanes,  # choose how many walkers move at once
 }
 # These are slow, so their result is cached under the program that they start from.
 TO_MACHINE_CODE: Passes = {
@@ -36,6 +39,7 @@ TO_MACHINE_CODE: Passes = {
 }
 NAMES = (*TO_PROGRAM, *TO_MACHINE_CODE)
 _LOCK = threading.Lock()
+_BUILT = Recent(32)  # the kernels of a few jobs. Each keeps its tables alive
 
 
 def run(passes: Passes, program: Any) -> Any:
@@ -48,6 +52,24 @@ def run(passes: Passes, program: Any) -> Any:
         if verifying:
             verify(program, after=name)
     return program
+
+
+class Built(NamedTuple):
+    code: native.MachineCode
+    constants: Array
+    parameters: list[tuple[int, int, int]]  # see `Numbers`
+
+
+def build(source: Source) -> Built:
+    """Every call of a job records its graphs afresh, and they are often just as they were."""
+    key = None if _printed() or _verifying() else source.key(native.vector_width())
+    built: Built | None = _BUILT.get(key)
+    if built is None:
+        drafted = draft(source)
+        built = Built(machine_code(drafted.program), drafted.constants, drafted.parameters)
+        if key is not None:
+            _BUILT.store(key, built)
+    return built
 
 
 def draft(source: Source) -> Draft:

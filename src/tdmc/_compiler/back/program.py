@@ -4,17 +4,18 @@ The list says nothing of the numbers' values, so it names the machine code for a
 models: a sweep over a parameter compiles once.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdmc._compiler.graph import Array, Node, Value
+from tdmc._compiler.graph import Array, Graph, Node, Value
 from tdmc._compiler.tables import Table
 
 TILE = 32  # walkers, whose entries of one row lie side by side in a block
 # A row's entries are too far apart for a processor to foresee, so they are asked for in advance.
 TILES_AHEAD = 4
+LARGEST_KEPT = 10_000  # nodes, which take a few megabytes
 
 
 class Source(NamedTuple):
@@ -26,6 +27,24 @@ class Source(NamedTuple):
     rows: int  # of the block
     walkers: int  # to expect in a call
     nodes: Mapping[int, Node] = {}  # by id, those that are needed
+
+    def key(self, width: int) -> Hashable | None:
+        """All that its program and its numbers depend on. None if it calls other code, or if its
+        graph is too large to keep."""
+        values = [self.valid, *self.outputs.values()]
+        graph = next((value.graph for value in values if isinstance(value, Node)), Graph())
+        nodes = graph.nodes.values()
+        if len(nodes) > LARGEST_KEPT or any(node.op == "call" for node in nodes):
+            return None
+
+        def named(values: Iterable[Value]) -> tuple[Any, ...]:
+            return tuple([each.id if isinstance(each, Node) else repr(each) for each in values])
+
+        marks = bytes([node.exact + 2 * node.shared for node in nodes])
+        loops = [node.detail for node in nodes if node.op == "loop"]
+        rounds = [(loop.site, named([loop.active, *loop.following])) for loop in loops]
+        stores = tuple(self.outputs), named(values), self.rows, self.walkers, width
+        return tuple(graph.nodes), marks, stores, *rounds, *map(named, graph.milestones)
 
     def __str__(self) -> str:
         def name(value: Value) -> str:
@@ -78,7 +97,7 @@ class Program(NamedTuple):
     scratch: int  # entries in use
     once: int
     width: int = 1  # doubles in a register
-    lanes: int = 1  # walkers that move at once
+    lanes: int = 1  # walkers that move at once, in the pass that moves most
 
     def __str__(self) -> str:
         lines = [f"scratch {self.scratch}, once {self.once}, lanes {self.lanes}"]

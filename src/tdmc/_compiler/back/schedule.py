@@ -311,7 +311,10 @@ class _Scheduler(Writer):
             if isinstance(loop.limit, Node) or loop.limit < math.inf:
                 counting = self.add("less", self.of_node[loop.counter.id], self.operand(loop.limit))
                 self.append("while", begin, counting, wide=False)
-            self.append("while", begin, going, wide=self.instructions[going].wide)
+            lanes_part = not getattr(loop.active, "shared", True)
+            self.append(
+                "while", begin, going, detail=lanes_part, wide=self.instructions[going].wide
+            )
             work = 1 + sum(inner.size if order.is_streamed(inner) else 1 for inner in body)
             self.append(
                 "poll",

@@ -28,7 +28,6 @@ SIGNATURES = {
     "advance": "word word word word -> words",
     "uniform": "word -> real",
     "exponential": "word -> real",
-    "normal": "word -> real",
     "gamma_draw": "real word word word word -> real",
     "poisson_draw": "real word word word -> real",
     "binomial_draw": "real real word word word -> real",
@@ -159,6 +158,10 @@ class _Verifier:
                 first = [self.kinds[arg] for arg in self.carried(args[0])]
                 _require(following == first, f"the loop carries {first}, not {following}")
                 return "results"
+            case "normals", ["word"] | ["word", "word"]:
+                return "normals"
+            case "item", ["normals"] if detail < 2 * len(self.instructions[args[0]].args):
+                return "real"
             case "item", ["words"] if detail < 5:  # a word, and the generator's next state
                 return "word"
             case "item", ["loop" | "results"] if detail < len(self.carried(args[0])):
@@ -174,7 +177,7 @@ class _Verifier:
         if op == "end":
             for first, following in zip(self.carried(args[0]), widths[1:], strict=True):
                 _require(self.instructions[first].wide >= following, "a shared value becomes wide")
-        elif op == "item" and self.kinds[args[0]] != "words":
+        elif op == "item" and self.kinds[args[0]] not in ("words", "normals"):
             first = self.carried(args[0])[detail]
             _require(wide == self.instructions[first].wide, "the loop carries another width")
         elif op != "begin":

@@ -37,6 +37,7 @@ from tdmc._compiler.loops import Loop
 LARGEST_RANGE = 2**32  # keeps the bias of floor(u * range) below one part in a million
 LARGEST_MEAN = 2**63 - 10 * 2**31.5  # NumPy's, so that a Poisson draw fits an integer
 WORDS = {"gamma_draw": 4, "poisson_draw": 3, "binomial_draw": 3}  # any other draw takes one
+TOGETHER = 4  # normals, from two words, which fill the registers of single precision
 
 
 class Stream:
@@ -57,24 +58,35 @@ class Stream:
             found.append(word)
         return found
 
-    def _one(self, op: str, *parameters: Value) -> Node:
-        return self.graph.node(op, *map(real, parameters), *self.words(WORDS.get(op, 1)))
+    def _some(self, op: str, count: int, parameters: Sequence[Value]) -> list[Node]:
+        """Normals come up to `TOGETHER` at a time, and other draws one at a time."""
+        if op != "normal":
+            return [self.graph.node(op, *map(real, parameters), *self.words(WORDS.get(op, 1)))]
+        normals = self.graph.node("normals", *self.words(-(-count // 2)), kind="tuple")
+        return [self.graph.node("item", normals, detail=k) for k in range(count)]
 
     def draws(self, op: str, count: int, parameters: Sequence[Flat]) -> Flat:
         lines = [flat.spread(parameter, count) for parameter in parameters]
-        if count <= (flat.SHORT if not parameters else flat.FEW):
-            columns = [flat.scalars(line) for line in lines]
-            return flat.line(
-                self._one(op, *(column[k] for column in columns)) for k in range(count)
-            )
-        graph, loaders = self.graph, [flat.loader(line, self.graph) for line in lines]
-        blank = graph.node("empty", self.state[0], size=count)
-        loop = Loop(graph, count)
+        together = TOGETHER if op == "normal" else 1
+        if count > (flat.FEW if parameters else flat.SHORT):
+            return self._in_a_loop(op, count, lines, together)
+        columns = [flat.scalars(line) for line in lines]
+        found: list[Node] = []
+        for k in range(0, count, together):
+            found += self._some(op, min(together, count - k), [column[k] for column in columns])
+        return flat.line(found)
+
+    def _in_a_loop(self, op: str, count: int, lines: Sequence[Flat], together: int) -> Flat:
+        graph, rounds = self.graph, -(-count // together)
+        loaders = [flat.loader(line, graph) for line in lines]
+        blank = graph.node("empty", self.state[0], size=rounds * together)
+        loop = Loop(graph, rounds)
         try:
             self.state = tuple(loop.carry(word, word) for word in self.state)
             found = loop.carry(blank, blank)
-            draw = self._one(op, *(load(loop.counter) for load in loaders))
-            found = flat.store(graph, found, flat.line([loop.counter]), flat.line([draw]), True)
+            draws = self._some(op, together, [load(loop.counter) for load in loaders])
+            places = [loop.counter + k * rounds if k else loop.counter for k in range(together)]
+            found = flat.store(graph, found, flat.line(places), flat.line(draws), True)
             *state, found = loop.close([*self.state, found])
         finally:
             loop.abandon()
@@ -102,6 +114,8 @@ class Generator:
         return from_flat(None, found, shape)
 
     def _require(self, valid: Any, problem: str) -> None:
+        if valid is True or valid is np.True_:
+            return
         valid = np.all(valid)
         self._stream.graph.require(
             valid if isinstance(valid, Node) else bool(valid), f"asked for a draw with {problem}"
@@ -111,8 +125,9 @@ class Generator:
         self._require(np.logical_not(invalid), problem)
 
     def _scale(self, scale: Any, name: str = "scale") -> Any:
-        self._refuse(as_array(scale) < 0, f"a negative {name}")
-        return as_array(scale)
+        scale = as_array(scale)
+        self._refuse(scale < 0, f"a negative {name}")
+        return scale
 
     def _positive(self, value: Any, name: str) -> Any:
         self._refuse(as_array(value) <= 0, f"{name} that is not positive")
@@ -343,10 +358,12 @@ def _counts(draws: Any) -> Any:
 
 
 def _shape(size: Any, *parameters: Any) -> tuple[int, ...]:
-    shape = np.broadcast_shapes(*map(shape_of, parameters)) if parameters else ()
+    shapes = [shape for shape in map(shape_of, parameters) if shape]
+    shape = np.broadcast_shapes(*shapes) if shapes else ()
     if size is None:
         return shape
-    asked = tuple(map(operator.index, size if np.ndim(size) else [size]))
-    if np.broadcast_shapes(shape, asked) != asked:
+    is_one = not isinstance(size, tuple) and not np.ndim(size)
+    asked = tuple(map(operator.index, [size] if is_one else size))
+    if (shape and np.broadcast_shapes(shape, asked) != asked) or min(asked, default=0) < 0:
         raise ValueError(f"shape mismatch: parameters of shape {shape} do not fit size {asked}")
     return asked

@@ -79,9 +79,9 @@ def _clamp(x: Vector, low: float, high: float) -> Vector:
     return select(x < low, low, x)
 
 
-def bounded_exp(x: Vector) -> Vector:
+def bounded_exp(x: Vector, low: float = -690.0, high: float = 41.0) -> Vector:
     """exp(x), held between 1e-300 and 1e18: cheaper, where the extremes make no difference."""
-    q, k = _reduce_exp(_clamp(x, -690.0, 41.0), 1023)
+    q, k = _reduce_exp(_clamp(x, low, high), 1023)
     return multiply_add(q, (k << 52).as_real(), (k << 52).as_real())
 
 

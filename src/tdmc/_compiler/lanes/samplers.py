@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 from tdmc._compiler.lanes.bits import advance
 from tdmc._compiler.lanes.maths import exp, log_of_normal, stirling
+from tdmc._compiler.lanes.normals import normals
 from tdmc._compiler.lanes.simple_draws import exponential, uniform
 from tdmc._compiler.lanes.vector import (
     REAL,
@@ -20,7 +21,6 @@ from tdmc._compiler.lanes.vector import (
     select,
     sqrt,
 )
-from tdmc._compiler.lanes.ziggurat import normal
 
 Attempt = Callable[..., tuple[Vector, Vector]]  # random words -> (a proposal, whether accepted)
 INVERSION_BELOW = 60.0  # a mean. Above it rejection is quicker, and no likely count is small
@@ -59,7 +59,7 @@ def gamma(shape: Vector, *seed: Vector) -> Vector:
     c = 1.0 / sqrt(9.0 * d)
 
     def attempt(first: Vector, test: Vector) -> tuple[Vector, Vector]:
-        x = normal(first)
+        x, _ = normals(first)
         y = c * x
         excess = y * (3.0 + y * (3.0 + y))  # (1 + y)^3 - 1, without cancelling at a large shape
         accepted = -exponential(test) < 0.5 * x * x + d * (3.0 * _log1p(y) - excess)

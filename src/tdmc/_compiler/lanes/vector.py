@@ -7,6 +7,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 REAL, WORD, FLAG = "double", "i64", "i1"
+SINGLE, HALF_WORD = "float", "i32"
+_WIDE = {SINGLE: REAL, HALF_WORD: WORD}  # the kinds whose instructions they share
+
+
+def constant(kind: str, value: Any) -> str:
+    """As LLVM spells it."""
+    if kind == SINGLE:
+        (value,) = struct.unpack("f", struct.pack("f", value))
+    return f"0x{struct.pack('>d', value).hex()}" if kind in (REAL, SINGLE) else str(int(value))
 
 
 class Builder:
@@ -46,8 +55,7 @@ class Builder:
     def literal(self, kind: str, value: Any) -> Vector:
         if isinstance(value, Vector):
             return value
-        text = f"0x{struct.pack('>d', value).hex()}" if kind == REAL else int(value)
-        return Vector(self, kind, f"splat ({kind} {text})")
+        return Vector(self, kind, f"splat ({kind} {constant(kind, value)})")
 
     def broadcast(self, kind: str, scalar: str) -> Vector:
         one = self.emit(kind, f"insertelement {self.type(kind)} poison, {kind} {scalar}, i32 0")
@@ -63,38 +71,21 @@ class Builder:
         """0, 1, 2 and so on, in whole numbers."""
         return Vector(self, kind, f"<{', '.join(f'{kind} {k}' for k in range(self.lanes))}>")
 
-    def neighbours(self, table: str, places: Vector) -> tuple[Vector, Vector]:
-        """For each lane, the table's entry at its place and the next one.
-
-        A gather instruction is slower on most processors, and so is moving the places out of their
-        register other than through memory.
-        """
-        self.lines.append(f"store volatile {places}, ptr %spare, align 8")
-        parts = []
-        for lane in range(self.lanes):
-            stored = self.assign(f"getelementptr i64, ptr %spare, i64 {lane}")
-            place = self.anew(f"load volatile i64, ptr {stored}")
-            entry = self.assign(f"getelementptr double, ptr {table}, i64 {place}")
-            parts.append(self.assign(f"load <2 x double>, ptr {entry}, align 8"))
-        size = 2
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [self._shuffle(size, *pair, range(2 * size)) for pair in pairs]
-            size *= 2
-        first, second = (self._shuffle(size, parts[0], "poison", range(k, size, 2)) for k in (0, 1))
-        return Vector(self, REAL, first), Vector(self, REAL, second)
-
-    def _shuffle(self, size: int, first: str, second: str, order: range) -> str:
-        reals, picks = f"<{size} x double>", ", ".join(f"i32 {k}" for k in order)
-        return self.assign(
-            f"shufflevector {reals} {first}, {reals} {second}, <{len(order)} x i32> <{picks}>"
+    def shuffle(self, first: Vector, second: Vector, order: Sequence[int]) -> Vector:
+        """Some lanes of the two, counted through both. What follows is written with that many."""
+        self.lanes = len(order)
+        picks = ", ".join(f"i32 {k}" for k in order)
+        return self.emit(
+            first.kind, f"shufflevector {first}, {second}, {self.type('i32')} <{picks}>"
         )
 
     def intrinsic(self, name: str, *operands: Any) -> Vector:
-        reals, function = self.type(REAL), f"@llvm.{name}.v{self.lanes}f64"
+        kind = next(operand.kind for operand in operands if isinstance(operand, Vector))
+        reals = self.type(kind)
+        function = f"@llvm.{name}.v{self.lanes}f{32 if kind == SINGLE else 64}"
         self.declarations.add(f"declare {reals} {function}({', '.join([reals] * len(operands))})")
-        args = ", ".join(str(self.literal(REAL, operand)) for operand in operands)
-        return self.emit(REAL, f"call {reals} {function}({args})")
+        args = ", ".join(str(self.literal(kind, operand)) for operand in operands)
+        return self.emit(kind, f"call {reals} {function}({args})")
 
     def begin(self, block: str) -> None:
         self.block = block
@@ -110,7 +101,7 @@ class Builder:
 
 def _binary(**instructions: str) -> Callable[[Vector, Any], Vector]:
     def method(self: Vector, other: Any) -> Vector:
-        instruction = instructions[self.kind]
+        instruction = instructions[_WIDE.get(self.kind, self.kind)]
         kind = FLAG if "cmp" in instruction else self.kind
         other = self.builder.literal(self.kind, other)
         return self.builder.emit(kind, f"{instruction} {self}, {other.name}")
@@ -133,6 +124,7 @@ class Vector:
     __and__, __or__ = _binary(i64="and", i1="and"), _binary(i64="or", i1="or")
     __xor__ = _binary(i64="xor", i1="xor")
     __lshift__, __rshift__ = _binary(i64="shl"), _binary(i64="lshr")
+    signed_shift = _binary(i64="ashr")
     __lt__, __le__ = _binary(double="fcmp olt"), _binary(double="fcmp ole")
     __gt__, __ge__ = _binary(double="fcmp ogt"), _binary(double="fcmp oge")
     equals = _binary(double="fcmp oeq", i64="icmp eq")
@@ -208,18 +200,14 @@ def copysign(size: Any, sign: Vector) -> Vector:
 def polynomial(x: Vector, coefficients: Sequence[Any]) -> Vector:
     """Estrin's scheme, whose chains of dependent operations are far shorter than Horner's."""
     if len(coefficients) == 1:
-        return x.builder.literal(REAL, coefficients[0])
+        return x.builder.literal(x.kind, coefficients[0])
     pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
     folded = [multiply_add(x, high, low) for low, high in pairs]
     return polynomial(x * x, [*folded, *coefficients[2 * len(folded) :]])
 
 
-def unless(
-    usual: Vector, value: Vector, name: str, *operands: Vector, defined: bool = False
-) -> Vector:
-    """`value` in the lanes that are `usual`, and in the others what the function `name` gives.
-
-    That is the C library's, unless it is `defined` here.
+def unless(usual: Vector, value: Vector, name: str, *operands: Vector) -> Vector:
+    """`value` in the lanes that are `usual`, and in the others what the C library's `name` gives.
 
     The choice is per lane, so that a walker's result never depends on its neighbours.
     """
@@ -230,8 +218,7 @@ def unless(
     builder.begin(rare)
     # Going through memory and a shared helper keeps the cold path out of the hot code's registers.
     helper = _lane_by_lane(builder, name, len(operands))
-    if not defined:
-        builder.declarations.add(f"declare double @{name}({', '.join([REAL] * len(operands))})")
+    builder.declarations.add(f"declare double @{name}({', '.join([REAL] * len(operands))})")
     for k, operand in enumerate((value, *operands)):
         place = builder.assign(f"getelementptr {builder.type(REAL)}, ptr %spare, i64 {k}")
         builder.lines.append(f"store {operand}, ptr {place}, align 8")

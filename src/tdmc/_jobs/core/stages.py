@@ -194,7 +194,7 @@ class Weigh(UserStage):
         return [walker.kernel({"log_weight": walker["log_weight"] + gain})]
 
     def _parts(self, kernels: Kernels, replica: Replica, label: str) -> list[Stage]:
-        return [moves.Move(kernels[0], step=False), selection.Weigh(replica.walkers.target)]
+        return [moves.Move(kernels[0], step=False), selection.Weigh()]
 
 
 class Branch(UserStage):
@@ -232,7 +232,7 @@ class Select(UserStage):
     def _parts(self, kernels: Kernels, replica: Replica, label: str) -> list[Stage]:
         refresh = [moves.Move(kernel, step=False) for kernel in kernels]
         selecting = Selecting(self._bound(replica.problem, label), replica, refresh)
-        return [selecting, selection.Weigh(replica.walkers.target)]
+        return [selecting, selection.Weigh()]
 
 
 class Collect(UserStage):
@@ -255,7 +255,7 @@ class Collect(UserStage):
         mean.records = {f"mean.{self._name}": field.shape, f"std.{self._name}": field.shape}
         size = LogSize()
         size.records = {f"log_weight.{self._name}": ()}
-        weigh = selection.Weigh(replica.walkers.target)  # a branching leaves the weights stale
+        weigh = selection.Weigh()  # a branching leaves the weights stale
         return [weigh, moves.Move(kernels[0], step=False), mean, size]
 
     def _settings(self) -> list[Any]:

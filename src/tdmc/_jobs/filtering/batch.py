@@ -153,7 +153,7 @@ def solve(problem: Filtering, rows: Rows, index: Any, paths: int, options: Optio
         run.bar.restart("Rows", len(rows.times))
         (work,) = run.complete(problem, {"track": task})
         particles = work.live or task.begin(problem, Control())
-        records = work.logs or Loop(particles.population, [Weigh(1), *particles.summaries()]).run(0)
+        records = work.logs or Loop(particles.population, [Weigh(), *particles.summaries()]).run(0)
         if not work.finished:
             reached = f"after {work.count:,} of {len(rows.times):,} rows, which are all that it has"
             needed = (1 + paths) * len(rows.times)

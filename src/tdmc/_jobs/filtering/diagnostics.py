@@ -93,9 +93,11 @@ def _first_lost_row(particles: Particles, rows: Rows, records: Records) -> int |
     suspects = np.flatnonzero(records["effective_size"] > population.target / 2)
     if not len(suspects) or not population.branchings:
         return None  # with no walker lost, it is the model that misses
-    values = rows.values[suspects]
-    squares = 2 * (particles.problem.observation._peak(values) - records["log_growth"][suspects])
-    freedom = np.count_nonzero(~np.isnan(values), axis=1)
+    peaks = particles.problem.observation._peak(rows.values[: len(records["log_growth"])])
+    if peaks is None:
+        return None
+    squares = 2 * (peaks - records["log_growth"])[suspects]
+    freedom = ~np.isnan(rows.values[suspects]) @ np.ones(rows.values.shape[1])
     # By Laurent and Massart's (2000) bound, chi-squared exceeds this with a chance below exp(-20).
     lost = suspects[squares > freedom + 2 * np.sqrt(20 * freedom) + 40]
     return int(lost[0]) if len(lost) else None

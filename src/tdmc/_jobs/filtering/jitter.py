@@ -18,7 +18,7 @@ class Jittered(Stage):
         self._selection = selection
 
     def apply(self, population: Population, shared: Array, record: Array) -> int:
-        states, weights = cloud(population)
+        states, weights = _cloud(population)
         branchings = population.branchings
         apply_once(population, self._selection)
         if not population.count:
@@ -29,7 +29,7 @@ class Jittered(Stage):
         return DONE
 
 
-def cloud(population: Population) -> tuple[Array, Array]:
+def _cloud(population: Population) -> tuple[Array, Array]:
     """The flattened states, as the next row will find them; and their weights."""
     states = population["x"].reshape(population.count, -1)
     if population.round:
@@ -37,7 +37,7 @@ def cloud(population: Population) -> tuple[Array, Array]:
     return states, population.weights()
 
 
-def spread_of(states: Array, weights: Array) -> tuple[Array, Array]:
+def _spread_of(states: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean and covariance."""
     mean = weights @ states
     return mean, (weights * (states - mean).T) @ (states - mean)
@@ -66,7 +66,7 @@ def _kernel_root(states: Array, weights: Array) -> Array:
         weights = weights**0.7 / np.sum(weights**0.7)
     effective = 1 / (weights @ weights)
     width = (4 / (effective * (size + 2))) ** (1 / (size + 4))
-    _, covariance = spread_of(states * free, weights)
+    _, covariance = _spread_of(states * free, weights)
     scales = np.sqrt(np.diag(covariance))
     correlation = covariance / np.maximum(np.outer(scales, scales), 1e-300)
     values, vectors = np.linalg.eigh(correlation)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tdmc._compiler import Value, as_array, where
+from tdmc._compiler import Value, where
 from tdmc._dynamics.base import Process
 from tdmc._engine.fields import COMMON, Fields
 from tdmc._engine.kernels import Walker
@@ -80,7 +80,7 @@ class Filtering(Problem):
     def selections(self) -> Callable[[int], tuple[Branch, Weigh]]:
         """For so many walkers. They are kept, since a likelihood needs them in every call."""
         branching = self.request.branching
-        return lru_cache(lambda target: (Branch(branching, target), Weigh(target)))
+        return lru_cache(lambda target: (Branch(branching, target), Weigh()))
 
     @compiled_part
     def tracked(self) -> Array:
@@ -167,7 +167,7 @@ class Filtering(Problem):
         return walker.kernel(changes)
 
     def _rates(self, recording: Recording, state: State) -> Any:
-        return as_array(self.observation._expected(recording, state, self.shape))
+        return self.observation._expected(recording, state, self.shape)
 
     def observables(self, walker: Walker, state: State) -> dict[str, Any]:
         functions = self.request.observables.items()

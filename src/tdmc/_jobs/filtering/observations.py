@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdmc._compiler import Array, Value, as_array, entries, real, total, where
+from tdmc._compiler import Array, Value, as_array, real
 from tdmc._errors import InputError
 from tdmc._jobs.filtering import distributions
+from tdmc._jobs.filtering.shared import side_by_side
 from tdmc._model import (
     Function,
     ModelFunction,
@@ -42,17 +43,18 @@ class Observation:
         """Of an observation, where there are no data to show it."""
         return ()
 
-    def _expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
-        return []
+    def _expected(self, recording: Recording, state: State, shape: Shape) -> Any:
+        """The mean of an observation, flattened."""
+        return np.zeros(0)
 
     def _log_density(
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
     ) -> Value:
         return 0.0
 
-    def _peak(self, rows: Array) -> Array:
-        """The log-density of each row if it were just as expected, or nan if that is not known."""
-        return np.full(len(rows), np.nan)
+    def _peak(self, rows: Array) -> Array | None:
+        """The log-density of each row if it were just as expected, if that is known."""
+        return None
 
     def _noise(self, recording: Recording, state: State, shape: Shape) -> Any:
         """The covariance of normal errors, for each unit of time if they are integrated."""
@@ -127,14 +129,14 @@ class _Normal(Observation):
         seen = state.x if self._of is None else recording.call(self._of, state, None)
         return tuple(np.shape(seen))
 
-    def _expected(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
+    def _expected(self, recording: Recording, state: State, shape: Shape) -> Any:
         values = state.x if self._of is None else recording.finite(self._of, state)
         if not fits(np.shape(values), shape):
             raise InputError(
                 f"Each observation has shape {shape}, but {self._of or 'the state'} has shape "
                 f"{np.shape(values)}. Let `of` return what is observed, as in of=lambda x: x[0]."
             )
-        return entries(values)
+        return np.ravel(values)
 
     def _numbers(self, rows: Array, gaps: Array) -> Array:
         """The row, with 0 for what is missing; the constant term; and what whitens the residual."""
@@ -149,7 +151,7 @@ class _Normal(Observation):
             whiteners, log_determinants = _whiteners(self._covariance, seen)
             constants += log_determinants
         whiteners = whiteners / np.sqrt(times)[:, None]
-        return np.column_stack([np.where(seen, rows, 0.0), constants, whiteners])
+        return side_by_side(np.where(seen, rows, 0.0), constants, whiteners)
 
     def _log_density(
         self, recording: Recording, state: State, shape: Shape, expected: Any, numbers: Any
@@ -160,22 +162,19 @@ class _Normal(Observation):
         whitener = numbers[size + 1 :]  # 0 for what is missing
         if self._covariance is not None:
             white = np.tril(whitener.reshape(size, size)) @ residual
-            return constant - 0.5 * total([entry**2 for entry in white])
+            return constant - 0.5 * np.sum(white**2)
         if self._covariance_function is not None:
             seen = np.outer(whitener, whitener) > 0
             whiten = whitening(np.where(seen, self._noise(recording, state, shape), np.eye(size)))
             squares = np.sum((whiten @ (whitener * residual)) ** 2)
             return constant - 0.5 * squares + np.sum(np.log(np.diag(whiten)))
         spreads = self._spreads(recording, state, shape)
-        terms = [
-            where(scale > 0, 0.5 * (scale * miss / spread) ** 2 + np.log(spread), 0.0)
-            for miss, scale, spread in zip(residual, whitener, spreads, strict=True)
-        ]
-        return constant - total(terms)
+        terms = 0.5 * (whitener / spreads * residual) ** 2 + np.log(spreads)
+        return constant - np.sum(np.where(whitener > 0, terms, 0.0))
 
-    def _peak(self, rows: Array) -> Array:
+    def _peak(self, rows: Array) -> Array | None:
         if self._integrates or self._covariance_function or isinstance(self._spread, ModelFunction):
-            return super()._peak(rows)
+            return None
         log_spreads = 0.0 if self._spread is None else np.log(self._spread).ravel()
         constants = self._numbers(rows, np.ones(len(rows)))[:, rows.shape[1]]
         return np.asarray(constants - np.sum(~np.isnan(rows) * log_spreads, axis=1))
@@ -183,7 +182,7 @@ class _Normal(Observation):
     def _noise(self, recording: Recording, state: State, shape: Shape) -> Any:
         size = math.prod(shape)
         if self._spread is not None:
-            return np.diag(as_array(self._spreads(recording, state, shape)) ** 2)
+            return np.diag(self._spreads(recording, state, shape) ** 2)
         if self._covariance_function is None:
             return self._covariance
         matrix = as_array(recording.call(self._covariance_function, state, None)) * 1.0
@@ -206,19 +205,19 @@ class _Normal(Observation):
         arrays = {name: value.tolist() for name, value in given.items() if hasattr(value, "tolist")}
         return super()._settings() | arrays
 
-    def _spreads(self, recording: Recording, state: State, shape: Shape) -> list[Value]:
+    def _spreads(self, recording: Recording, state: State, shape: Shape) -> Any:
         spread = self._spread
         if isinstance(spread, ModelFunction):
             spread = recording.call(spread, state, None)
             usable = np.all((spread > 0) & (spread < math.inf))
             recording.check(usable, self._spread, "is not a positive number", state, "Keep it so")
         if np.size(spread) == 1:
-            return entries(spread) * math.prod(shape)
+            return np.broadcast_to(np.ravel(spread), math.prod(shape))
         if np.shape(spread) != shape:
             cure = f"Give one number, or an array of shape {shape}. A matrix goes in covariance="
             problem = f"has shape {np.shape(spread)}"
             raise fault(self._name, problem, 0, recording.model.example, cure)
-        return entries(spread)
+        return np.ravel(spread)
 
 
 def _whiteners(covariance: Array, seen: Array) -> tuple[Array, Array]:

@@ -18,9 +18,9 @@ from tdmc._engine.selection import Weigh, new_population
 from tdmc._engine.stages import Stage
 from tdmc._errors import Error, PopulationError
 from tdmc._jobs.filtering.ancestors import Census
-from tdmc._jobs.filtering.guiding import PlanGuide
 from tdmc._jobs.filtering.jitter import Jittered
 from tdmc._jobs.filtering.kernels import Filtering
+from tdmc._jobs.filtering.planning import PlanGuide
 from tdmc._jobs.filtering.results import Belief
 from tdmc._jobs.filtering.rows import Rows
 from tdmc._jobs.filtering.shared import BEFORE, LAST_STEP, TIME, WHOLE_STEPS
@@ -160,7 +160,7 @@ class Particles:
     ) -> Records:
         """Take in the rows from `first` on that `shared` describes."""
         population, began = self.population, self.rows
-        stages = self._stages(shared, rows.values[first:], share)
+        stages = self._stages(shared, rows.values[first : first + len(shared)], share)
         loop = Loop(population, [*stages, *collectors])
         try:
             records = loop.run(len(shared), control, shared)

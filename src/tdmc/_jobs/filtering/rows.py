@@ -9,6 +9,7 @@ from tdmc._dynamics.base import Dynamics, Process
 from tdmc._errors import Error, InputError
 from tdmc._jobs.filtering.clock import steps_between
 from tdmc._jobs.filtering.observations import Observation
+from tdmc._jobs.filtering.shared import side_by_side
 from tdmc._model import Shape, digest, fits
 
 LATE = 10  # times the span of the data. A start so far back is seldom meant, as with years from 0
@@ -176,10 +177,10 @@ class Rows:
     ) -> Array:
         """What all walkers share of some rows, in the order of `shared.ROW`."""
         times = self.times[part]
-        values = self.values[part]
+        values = np.asfortranarray(self.values[part])  # NumPy is slow along short lines
         before, whole, last = steps_between(dynamics.dt, now, times)
         columns = [before, before, times, whole, last, _any_in_line(~np.isnan(values))]
         if self.inputs is not None:
             columns.append(self.inputs[part].reshape(len(times), -1))
         columns.append(observation._numbers(values, times - before))
-        return np.ascontiguousarray(np.column_stack(columns))
+        return np.ascontiguousarray(side_by_side(*columns))

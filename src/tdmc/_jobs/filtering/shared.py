@@ -1,6 +1,9 @@
 """What all of a filter's walkers share of one row of data."""
 
+import numpy as np
+
 from tdmc._engine.fields import Fields
+from tdmc._types import Array
 
 # A filter adds any known inputs, the observation's numbers, and any guide for the step in hand.
 ROW = Fields(
@@ -19,3 +22,8 @@ TIME = ROW["time"].first
 WHOLE_STEPS = ROW["whole_steps"].first
 LAST_STEP = ROW["last_step"].first
 OBSERVED = ROW["observed"].first
+
+
+def side_by_side(*columns: Array) -> Array:
+    """As `np.column_stack`, which is several times slower on short lines, but in Fortran order."""
+    return np.concatenate([part.reshape(len(part), -1).T for part in columns], dtype=float).T

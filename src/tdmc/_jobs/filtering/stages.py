@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import TILE
+from tdmc._compiler.routines import compiled
 from tdmc._engine.collectors import moments
 from tdmc._engine.fields import ANCESTOR
-from tdmc._engine.jit import compiled, either_way
 from tdmc._engine.stages import Stage, StageCode, apply_kernel
 from tdmc._engine.tally import (
     AGAIN,
@@ -26,7 +26,6 @@ from tdmc._types import Array
 DT, GUIDE_SIZE, GUIDES = range(3)  # the settings of the steps. A guide for each step comes last
 
 
-@either_way
 def _step(kernel: Any, arrays: PopulationArrays, settings: Array, row: Array, number: int) -> int:
     row[NOW] = row[BEFORE] + number * settings[DT]
     size = int(settings[GUIDE_SIZE])

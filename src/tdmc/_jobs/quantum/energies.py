@@ -6,7 +6,7 @@ import numpy as np
 
 from tdmc._engine.collectors import moments
 from tdmc._engine.fields import Fields
-from tdmc._engine.reductions import extremes
+from tdmc._engine.reductions import highest
 from tdmc._engine.stages import Stage, StageCode
 from tdmc._engine.tally import COUNT, DONE, ROUND, PopulationArrays
 from tdmc._jobs.quantum.diffusion import CUTOFF, DEEP_STEPS, REFERENCE
@@ -26,7 +26,7 @@ def _measure(_: Any, arrays: PopulationArrays, slots: Array, shared: Array, reco
     record[ACCEPTANCE] = 1.0
     if len(slots) > 2:  # the walkers are guided
         record[ACCEPTANCE] = moments(block, tally, int(slots[2]))[0]
-        record[OLDEST] = extremes(block, int(slots[3]), int(tally[COUNT]))[1]
+        record[OLDEST] = highest(block, int(slots[3]), int(tally[COUNT]))
 
     is_deep = record[LIMITED] - record[ENERGY] > FAR * shared[CUTOFF]
     shared[DEEP_STEPS] = shared[DEEP_STEPS] + 1 if is_deep else 0.0

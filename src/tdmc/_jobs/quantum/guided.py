@@ -94,7 +94,10 @@ class GuidedDiffusion(Diffusion):
         energy = kinetic + self._potential(recording, state, wanted)
         holds = either(abs(energy) < math.inf, negation(wanted))
         who = f"The local energy of {self.trial}"
-        cure = "It must be smooth, and fall continuously to 0 where the potential is infinite"
+        cure = (
+            "The trial function must be smooth, and fall continuously to 0 where the potential is "
+            "infinite. If a long step has carried a walker to where it underflows, lower dt"
+        )
         recording.check(holds, who, "is not finite", state, cure)
         return energy
 

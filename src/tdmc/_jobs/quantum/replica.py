@@ -128,7 +128,7 @@ class Replica:
         stages = [
             Branch(problem.branching, target),
             move or Move(problem.step_kernel),
-            Weigh(target),
+            Weigh(),
         ]
         stages += [LogSize(), MeasureEnergy(problem.fields), *collectors]
         records = Loop(self.population, stages).run(steps, control, self.shared[None])

@@ -1,5 +1,7 @@
 """A sample of psi^2, by forward walking: a state counts as much as its descendants weigh."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tdmc._storage import Entry
@@ -27,26 +29,31 @@ def thinned(states: Array, weights: Array, count: int) -> tuple[Array, Array]:
 class Ancestry:
     """`states` are those at step `since`, and `origins` the place there of each walker's ancestor.
 
-    `batches` holds the earlier ones, a line for each state: its step, its weight, and itself.
+    `batches` are the earlier ones, each with a line for a state: its step, its weight, and itself.
     """
 
-    def __init__(self, states: Array, since: int, batches: Array | None = None) -> None:
+    def __init__(self, states: Array, since: int, batches: Sequence[Array] = ()) -> None:
         self.states = states
         self.since = since
         self.origins = np.arange(len(states))
-        self.batches = np.zeros((0, 2 + states.shape[1])) if batches is None else batches
+        self.batches = batches
 
     @classmethod
     def resume(cls, state: Entry) -> "Ancestry | None":
         if "origins" not in state:
             return None
-        found = cls(state["ancestors"], int(state["since"]), state["batches"])
+        lines = state["batches"]
+        batches = np.split(lines, np.flatnonzero(np.diff(lines[:, 0])) + 1) if len(lines) else []
+        found = cls(state["ancestors"], int(state["since"]), batches)
         found.origins = state["origins"]
         return found
 
     def state(self) -> Entry:
-        own = {"ancestors": self.states, "origins": self.origins, "batches": self.batches}
+        own = {"ancestors": self.states, "origins": self.origins, "batches": self._lines()}
         return own | {"since": np.array(self.since)}
+
+    def _lines(self) -> Array:
+        return np.concatenate([np.zeros((0, 2 + self.states.shape[1])), *self.batches])
 
     def _batch(self, weights: Array) -> Array:
         shares = np.bincount(self.origins, weights, len(self.states))
@@ -64,14 +71,10 @@ class Ancestry:
 
     def renewed(self, weights: Array, states: Array, step: int) -> "Ancestry":
         """With the present states weighed as a batch, and these to be followed from this step."""
-        steps = self.batches[:, 0]
-        starts = [0, *np.flatnonzero(steps[1:] != steps[:-1]) + 1]
-        recent_starts = starts[-(MOST_BATCHES - 1) :]
-        kept = self.batches[recent_starts[0] :]
-        return Ancestry(states, step, np.concatenate([kept, self._batch(weights)]))
+        return Ancestry(states, step, [*self.batches, self._batch(weights)][-MOST_BATCHES:])
 
     def sample(self, settled: int) -> Array:
         """A line for each state since that step, or of the last batch: its weight, and itself."""
-        steps = self.batches[:, 0]
-        earliest = min(settled, steps.max(initial=0))
-        return self.batches[steps >= earliest, 1:]
+        lines = self._lines()
+        earliest = min(settled, lines[:, 0].max(initial=0))
+        return lines[lines[:, 0] >= earliest, 1:]

@@ -7,5 +7,5 @@ Numba does not always give NumPy's answer, and often does not check its argument
 3. If a guard fails, or anything raises, Python repeats that one call, and its outcome stands.
 """
 
-from tdmc._model.jitted.entry import Jitted
+from tdmc._model.jitted.entry import Jitted, is_disabled
 from tdmc._model.jitted.refusal import RefusedError

@@ -170,3 +170,7 @@ class Jitted:
         self.compiled.ctypes(line.ctypes.data_as(_NUMBERS), found.ctypes.data_as(_NUMBERS), 1, 1, 1)
         interrupts.raise_any()
         return found
+
+
+def is_disabled() -> bool:
+    return bool(numba.config.DISABLE_JIT)

@@ -190,7 +190,7 @@ def interp(
     slopes = np.diff(fp) / np.diff(xp) if len(xp) > 1 else np.zeros(1)
     slope, knot, height = (flat.loader(flat_of(a), graph) for a in (slopes, xp, fp))
     first, last, final, pieces = xp[0], xp[-1], fp[-1], len(slopes)
-    all_finite = not is_symbolic([xp, fp]) and np.isfinite([*xp, *fp, *slopes]).all()
+    all_finite = not is_symbolic([xp, fp]) and np.isfinite(np.hstack([xp, fp, slopes])).all()
 
     def beside_infinity(point: Value, k: Value) -> Value:
         """What NumPy tries, in turn, where the line from the left knot gives nan."""
