@@ -73,10 +73,11 @@ def threads():
         compare("Cluster on two cores", contenders)
 
 
-def double_well():
-    def uphill(x):
-        return 0.9 * (np.clip(x, -1, 0) ** 2 - 1) ** 2 / 0.16
+def uphill(x):
+    return 0.9 * (np.clip(x, -1, 0) ** 2 - 1) ** 2 / 0.16
 
+
+def double_well():
     def move(x, rng):
         return x + 0.01 * x * (1 - x * x) + np.sqrt(0.0008) * rng.standard_normal(len(x))
 
@@ -92,6 +93,25 @@ def double_well():
 
     contenders = {"tdmc": lambda: rate(with_tdmc), "NumPy": lambda: rate(with_numpy)}
     compare("Double well with tickets", contenders)
+
+
+def steering():
+    """What a walker-step costs under an importance, beside one of brute force."""
+    well = tdmc.Langevin(lambda x: (x**2 - 1) ** 2 / 4, temperature=0.04, dt=0.01)
+    event = {"hits": lambda x: x >= 1, "horizon": 10, "workers": 1, "progress": False}
+
+    def steps(**options):
+        return tdmc.probability(well, -1.0, **event, **options).walker_steps
+
+    def plain():
+        return tdmc.probability(well, -1.0, **event, walkers=100_000, coordinate=None).walker_steps
+
+    contenders = {
+        "plain": lambda: rate(plain),
+        "learned, learning included": lambda: rate(lambda: steps(coordinate="auto", rtol=0.005)),
+        "given by hand": lambda: rate(lambda: steps(log_importance=uphill, walkers=50_000)),
+    }
+    compare("Double well", contenders)
 
 
 def no_branching(title, dynamics, start, drift, noise, walkers, steps=1000, speedup=10):
@@ -146,6 +166,25 @@ def heavy_in_sin():
         return pull - np.roll(pull, 1, axis=0) - np.sin(x) + 0.5
 
     no_branching("Pendulum ring (sin)", tdmc.SDE(drift, 1, dt=0.01), np.zeros(8), drift, 1, 1000)
+
+
+def guiding(rows=20_000):
+    """A pendulum whose angle is seen precisely."""
+    pendulum = tdmc.SDE(lambda x: np.array([x[1], -np.sin(x[0]) - x[1]]), [0.1, 0.5], dt=0.05)
+    observe = tdmc.Gaussian(0.01, of=lambda x: x[0])
+    times = 0.05 * np.arange(1, rows + 1)
+    data = tdmc.simulate(pendulum, [0.0, 0.0], times=times, observe=observe, rng=0).observations[0]
+
+    def filtered(**options):
+        tdmc.assimilate(pendulum, [0.0, 0.0], data, observe=observe, workers=1, **options)
+        return rows
+
+    contenders = {
+        "plain, 1,000 walkers": lambda: rate(lambda: filtered(walkers=1000)),
+        "guided, 1,000 walkers": lambda: rate(lambda: filtered(walkers=1000, guided=True)),
+        "guided, 10 walkers": lambda: rate(lambda: filtered(walkers=10, guided=True)),
+    }
+    compare("A filter, with rows for walker-steps", contenders)
 
 
 def in_new_process(script, **environment):
@@ -212,6 +251,8 @@ if __name__ == "__main__":
             cluster_avx2,
             threads,
             double_well,
+            steering,
+            guiding,
             heavy_in_exp,
             heavy_in_sin,
             start_up,

@@ -151,6 +151,35 @@ def volatility():
     filters("Stochastic volatility", "volatility", *_returns(500), 100_000)
 
 
+def small_call(calls=30):
+    """Each contender reports the median of some whole calls."""
+    print()
+    job = {"job": "whole_calls", "data": _returns(50)[1], "walkers": 300, "calls": calls}
+    ours, theirs = contender("tdmc"), contender("NumPy")
+    for title, options in ("the same model", {}), ("new params each time", {"varied": True}):
+        rounds = [
+            [ours(**job, **options)["each"], theirs(**job)["each"]] for _ in range(1 + ROUNDS)
+        ]
+        seconds = np.array(rounds[1:])
+        print(f"A whole call on 50 rows of 300 walkers, with {title}")
+        print(f"  {spread(1e3 * seconds[:, 0])} ms, and NumPy's loop {spread(1e3 * seconds[:, 1])}")
+        print(f"  its time over NumPy's: {spread(seconds[:, 0] / seconds[:, 1])}")
+
+
+def first_answer():
+    """The Lorenz filter of 10 walkers, in a new process with an empty cache."""
+    print()
+    _, (increments,) = simulate(1, np.random.default_rng(0))
+    names, rounds = ["tdmc", "BlackJAX", "BlackJAX, tuned"], []
+    for _ in range(ROUNDS):
+        fresh = map(contender.__wrapped__, names)
+        rounds.append([run("lorenz", data=increments, walkers=10)["seconds"] for run in fresh])
+    seconds = np.array(rounds)
+    print(f"The first answer ever, imports left out: {spread(seconds[:, 0])} s")
+    for k in 1, 2:
+        print(f"  its time over {names[k]}'s: {spread(seconds[:, 0] / seconds[:, k])}")
+
+
 def particle_mcmc(rounds=3):
     print("\nThe posterior of stochastic volatility: 200 rows, 100 walkers, 3 parameters")
     job = {"job": "volatility_posterior", "data": _returns(200)[1], "walkers": 100}
@@ -268,4 +297,5 @@ if __name__ == "__main__":
     else:
         print("This system cannot pin a process to a core, so JAX may use several.")
     with cleanup:
-        main([lorenz, volatility, cholera, seir, particle_mcmc, cholera_fit, quantum, rare_event])
+        rates = [lorenz, volatility, small_call, first_answer, cholera, seir, quantum]
+        main([*rates, particle_mcmc, cholera_fit, rare_event])

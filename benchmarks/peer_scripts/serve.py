@@ -22,6 +22,16 @@ def installed(*packages):
     return {package: version(package) for package in packages}
 
 
+def median_time(job, calls):
+    """Of `job(number)`, for jobs that are too short to time singly."""
+    seconds = []
+    for number in range(calls):
+        began = time.perf_counter()
+        job(number)
+        seconds.append(time.perf_counter() - began)
+    return {"each": np.median(seconds)}
+
+
 def serve(versions, *jobs):
     """Each job returns a dict with its `steps` and its `answer`. Only the job itself is timed."""
     by_name = {job.__name__: job for job in jobs}

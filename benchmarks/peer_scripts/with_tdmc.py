@@ -11,7 +11,7 @@ import dhaka
 import numpy as np
 from models import SEIR, Lorenz, Volatility, Well
 from scipy import stats
-from serve import installed, serve
+from serve import installed, median_time, serve
 
 import tdmc
 
@@ -40,6 +40,22 @@ def volatility(data, walkers):
 
     dynamics = tdmc.Markov(lambda x, rng: Volatility.move(x, rng.normal()))
     return filtered(dynamics, Volatility.MEAN, data, observe=observe, walkers=walkers)
+
+
+def whole_calls(data, walkers, calls, varied=False):
+    def step(x, rng, params):
+        return Volatility.move(x, params["scale"] * rng.normal())
+
+    def observe(x, y):
+        return Volatility.log_likelihood(x, y)
+
+    def call(_):
+        if not varied:
+            return volatility(data, walkers)
+        options = {"observe": observe, "params": {"scale": 1 + time.time() % 1}, "walkers": walkers}
+        return filtered(tdmc.Markov(step), Volatility.MEAN, data, **options)
+
+    return median_time(call, calls)
 
 
 def quantum(system, walkers, dt, steps):
@@ -140,6 +156,7 @@ if __name__ == "__main__":
         {"tdmc": tdmc.__version__} | installed("numpy"),
         lorenz,
         volatility,
+        whole_calls,
         quantum,
         rare_event,
         cholera,
