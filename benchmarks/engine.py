@@ -100,18 +100,21 @@ def steering():
     well = tdmc.Langevin(lambda x: (x**2 - 1) ** 2 / 4, temperature=0.04, dt=0.01)
     event = {"hits": lambda x: x >= 1, "horizon": 10, "workers": 1, "progress": False}
 
+    given, seldom = {"log_importance": uphill, "walkers": 50_000}, tdmc.Branching(every=10)
+
     def steps(**options):
         return tdmc.probability(well, -1.0, **event, **options).walker_steps
 
-    def plain():
-        return tdmc.probability(well, -1.0, **event, walkers=100_000, coordinate=None).walker_steps
-
     contenders = {
-        "plain": lambda: rate(plain),
-        "learned, learning included": lambda: rate(lambda: steps(coordinate="auto", rtol=0.005)),
-        "given by hand": lambda: rate(lambda: steps(log_importance=uphill, walkers=50_000)),
+        "plain": lambda: rate(lambda: steps(walkers=100_000)),
+        "given by hand": lambda: rate(lambda: steps(**given)),
+        "the same, branching every 10": lambda: rate(lambda: steps(**given, branching=seldom)),
     }
     compare("Double well", contenders)
+    for name, branching in ("at each step", "ticketed"), ("every 10", seldom):
+        found = tdmc.probability(well, -1.0, **event, **given, branching=branching, rng=0)
+        cost = (found.stderr / found.value) ** 2 * found.walker_steps
+        print(f"  relative variance x walker-steps, branching {name}: {cost:.2g}")
 
 
 def no_branching(title, dynamics, start, drift, noise, walkers, steps=1000, speedup=10):

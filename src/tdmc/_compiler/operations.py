@@ -98,13 +98,13 @@ OPERATIONS: dict[str, Operation] = {
     "absolute": Operation(np.absolute, abs, (lambda x, y: Term(1, np.sign(x)),), whole=True),
     "minimum": Operation(
         np.minimum,
-        lambda a, b: select((a < b) | a.differs(a), a, b),
+        lambda a, b: select(a.differs(a), a, select(a < b, a, b)),
         (lambda a, b, y: Term(1, None, a <= b), lambda a, b, y: Term(1, None, ~(a <= b))),
         whole=True,
     ),
     "maximum": Operation(
         np.maximum,
-        lambda a, b: select((a > b) | a.differs(a), a, b),
+        lambda a, b: select(a.differs(a), a, select(a > b, a, b)),
         (lambda a, b, y: Term(1, None, a >= b), lambda a, b, y: Term(1, None, ~(a >= b))),
         whole=True,
     ),

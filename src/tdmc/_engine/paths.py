@@ -105,6 +105,10 @@ class Paths(Problem):
         return self.record_step()
 
     @compiled_part
+    def carrying_kernel(self) -> CheckedKernel:
+        return self.record_step(branches=False)
+
+    @compiled_part
     def scores(self) -> Readout:
         walker = self.walker()
         return Readout(walker, self.score(walker))
@@ -136,7 +140,7 @@ class Paths(Problem):
             changes["copies"] = where(lost, 0.0, where(outcome.finished, -1.0, 1.0))
         return walker.kernel(changes)
 
-    def record_step(self) -> CheckedKernel:
+    def record_step(self, *, branches: bool = True) -> CheckedKernel:
         """Move, weigh and, in a family, branch: one step of Hairer and Weare's algorithm."""
         walker = self.walker()
         recording = walker.recording
@@ -157,9 +161,12 @@ class Paths(Problem):
 
         if self.controlled:
             changes["log_weight"] = where(outcome.lost, -math.inf, walker["log_weight"] + gain)
-        else:
+            return walker.kernel(changes)
+        if branches:
             copies = self.branch(walker, gain, outcome.finished, changes)
-            changes["copies"] = where(outcome.lost, 0.0, where(outcome.finished, -copies, copies))
+        else:
+            copies = self.carry(walker, gain, changes)
+        changes["copies"] = where(outcome.lost, 0.0, where(outcome.finished, -copies, copies))
         return walker.kernel(changes)
 
     def branch(self, walker: Walker, gain: Value, ends: Value, changes: dict[str, Any]) -> Value:
@@ -181,6 +188,11 @@ class Paths(Problem):
         changes["ticket"] = where(due, ticket, walker["ticket"])
         changes["log_weight"] = where(due, 0.0, log_weight)
         return where(due, copies, 1.0)
+
+    def carry(self, walker: Walker, gain: Value, changes: dict[str, Any]) -> Value:
+        """In place of `branch`, at the steps between: the walker keeps its weight for later."""
+        changes["log_weight"] = walker["log_weight"] + gain
+        return where(gain == -math.inf, 0.0, 1.0)
 
     # Steering.
 
@@ -213,8 +225,11 @@ class Paths(Problem):
 
         That divides the cost of steering by the stride, and adds to the variance in proportion to
         it. The two are balanced by counting operations, since a clock would change the result.
+        If `every` sets the stride, walkers are weighed at each step, and only branching waits.
         """
-        if self.roughness == math.inf or self.branching.every or not self.step_kernel.native:
+        if self.branching.every:
+            return 1 if self.controlled else self.branching.every
+        if self.roughness == math.inf or not self.step_kernel.native:
             return 1
         extra_cost = self.step_kernel.operations / self.unsteered.step_kernel.operations - 1
         best = math.sqrt(max(extra_cost, 0) / (COASTING_COST * self.roughness))
@@ -223,8 +238,10 @@ class Paths(Problem):
 
     def kernel_of(self, step: int) -> CheckedKernel:
         """The one that takes a walker's `step`th step."""
-        problem: Paths = self.unsteered if step % self.stride else self
-        return problem.step_kernel
+        if step % self.stride == 0:
+            return self.step_kernel
+        plain: Paths = self.unsteered
+        return self.carrying_kernel if self.branching.every else plain.step_kernel
 
     # For the schedules and for checkpoints.
 

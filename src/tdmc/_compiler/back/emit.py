@@ -13,7 +13,6 @@ LINES_PER_FUNCTION = 3000  # LLVM's time grows faster than the length of a funct
 WAITS_FOR_MEMORY = 100  # instructions. A longer program has enough else to do
 SELDOM = '!prof !{!"branch_weights", i32 1, i32 99999}'
 LOADS = ("input", "number", "flag")  # cheaper to load again than to keep
-NARROW = FLAG, "i32"  # a part stores these as words, since the next may have other lanes
 CODE: dict[str, Callable[..., Any] | None] = {
     name: row.code for name, row in OPERATIONS.items()
 } | {
@@ -52,10 +51,7 @@ class Emitter:
             long = len(self.builder.lines) > LINES_PER_FUNCTION and not self.depth
             if instruction.op == "new_pass" or long:
                 self.early = self.early or len(self.parts) * (instruction.op == "new_pass")
-                lanes = self.builder.width
-                if instruction.op == "new_pass":
-                    lanes = instruction.detail
-                self.parts.append(Builder(lanes, self.declarations))
+                self.parts.append(Builder(width if self.early else 1, self.declarations))
             self.builder.lanes = self.builder.width if instruction.wide else 1
             deferred = instruction.op in (*LOADS, "new_pass")
             self.values.append(None if deferred else self.run(instruction))
@@ -80,36 +76,24 @@ class Emitter:
             return loaded
         if value.builder is builder:
             return builder.widened(value)
-        is_wide = self.instructions[position].wide
         if position not in self.slots:
-            self._hand_over(position, value)
+            space = (
+                "scratch"
+                if value.builder in self.parts[self.early or len(self.parts) :]
+                else "once"
+            )
+            self.slots[position] = space, self.used[space]
+            self.used[space] += 1
+            # Stored as soon as it is made, so that it does not hold a register meanwhile.
+            source = self.instructions[position]
+            end = self.ends[source.args[0] if source.op == "item" else position]
+            store = f"\n%slot{position} = {self.place(*self.slots[position])}"
+            value.builder.lines[end] += f"{store}\nstore {value}, ptr %slot{position}, align 8"
         pointer = builder.assign(self.place(*self.slots[position]))
-        lanes, builder.lanes = builder.lanes, builder.width if is_wide else 1
-        stored = WORD if value.kind in NARROW else value.kind
-        found = builder.emit(stored, f"load {builder.type(stored)}, ptr {pointer}, align 8")
-        if value.kind == FLAG:  # by its sign, which is what a blend looks at
-            found = builder.emit(FLAG, f"icmp slt {found}, zeroinitializer")
-        elif value.kind in NARROW:
-            found = found.convert("trunc", value.kind)
+        lanes, builder.lanes = builder.lanes, value.lanes
+        value = builder.emit(value.kind, f"load {builder.type(value.kind)}, ptr {pointer}, align 8")
         builder.lanes = lanes
-        return builder.widened(found)
-
-    def _hand_over(self, position: int, value: Vector) -> None:
-        """Store a value for later parts as soon as it is made, so that it frees its register."""
-        is_late = value.builder in self.parts[self.early or len(self.parts) :]
-        space = "scratch" if is_late else "once"
-        self.slots[position] = space, self.used[space]
-        self.used[space] += 1
-        lines = [f"%slot{position} = {self.place(*self.slots[position])}"]
-        stored = str(value)
-        if value.kind in NARROW:
-            words = f"<{value.lanes} x {WORD}>"
-            lines.append(f"%word{position} = sext {value} to {words}")
-            stored = f"{words} %word{position}"
-        lines.append(f"store {stored}, ptr %slot{position}, align 8")
-        source = self.instructions[position]
-        end = self.ends[source.args[0] if source.op == "item" else position]
-        value.builder.lines[end] += "\n" + "\n".join(lines)
+        return builder.widened(value)
 
     def stride(self, space: str) -> int:
         return {"walkers": TILE, "scratch": self.width}.get(space, 1)
@@ -321,8 +305,7 @@ class Emitter:
 
     def _commit(self, rows: tuple[int, ...], valid: int, *positions: int) -> None:
         """Return the first walker that is not valid, or else store the results."""
-        builder, lanes = self.builder, self.builder.width
-        values = list(map(self.fetch, positions))
+        builder, lanes, values = self.builder, self.width, list(map(self.fetch, positions))
         invalid = builder.mask(~self.fetch(valid))
         builder.declarations.add(f"declare i{lanes} @llvm.cttz.i{lanes}(i{lanes}, i1)")
         builder.lines.append(f"""%any = icmp ne i{lanes} {invalid}, 0

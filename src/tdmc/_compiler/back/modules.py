@@ -27,9 +27,8 @@ _MEMORY = "ptr %once, ptr %memory"
 _GLOBAL = re.compile(r"@[\w.]+")
 
 
-def _part(number: int, builder: Builder, scratch: int, lanes: int) -> str:
-    """A function that runs a builder's lines on each vector of walkers. The scratch is laid out
-    as a block is, in tiles of `lanes`."""
+def _part(number: int, builder: Builder, scratch: int) -> str:
+    """A function that runs a builder's lines on each vector of walkers."""
     lines, width = "\n".join(builder.lines), builder.width
     return f"""
     define i64 @part{number}({_POINTERS}, {_MEMORY}) noinline #0 {{
@@ -39,6 +38,7 @@ def _part(number: int, builder: Builder, scratch: int, lanes: int) -> str:
         br label %head
     head:
         %first = phi i64 [%low, %entry], [%following, %next]
+        %scratch = phi ptr [%memory, %entry], [%further, %next]
         %left = sub i64 %high, %first
         %more = icmp sgt i64 %left, 0
         br i1 %more, label %body, label %done
@@ -50,16 +50,11 @@ def _part(number: int, builder: Builder, scratch: int, lanes: int) -> str:
         %tile = mul i64 %before, %rows
         %offset = add i64 %tile, %in_tile
         %walkers = getelementptr double, ptr %block, i64 %offset
-        %passed = sub i64 %first, %low
-        %in_vector = and i64 %passed, {lanes - 1}
-        %vectors = sub i64 %passed, %in_vector
-        %used = mul i64 %vectors, {scratch}
-        %own = add i64 %used, %in_vector
-        %scratch = getelementptr double, ptr %memory, i64 %own
         {lines}
         br label %next
     next:
         %following = add i64 %first, {width}
+        %further = getelementptr double, ptr %scratch, i64 {scratch * width}
         br label %head
     stopped:
         ret i64 %first
@@ -134,8 +129,7 @@ def emit(program: Program) -> Modules:
     lanes = program.lanes
     emitter = Emitter(program, lanes)
     scratch, once = emitter.used["scratch"], emitter.used["once"]
-    written = {k: part for k, part in enumerate(emitter.parts) if part.lines}
-    parts = {k: _part(k, part, scratch, lanes) for k, part in written.items()}
+    parts = {k: _part(k, part, scratch) for k, part in enumerate(emitter.parts) if part.lines}
     early, late = [k for k in parts if k < emitter.early], [k for k in parts if k >= emitter.early]
     apart = list(parts)[:-2] if sum(map(len, parts.values())) > 50_000 else []
     declared = [f"declare i64 @part{k}({_POINTERS}, {_MEMORY})" for k in apart]

@@ -97,7 +97,7 @@ class Program(NamedTuple):
     scratch: int  # entries in use
     once: int
     width: int = 1  # doubles in a register
-    lanes: int = 1  # walkers that move at once, in the pass that moves most
+    lanes: int = 1  # walkers that move at once
 
     def __str__(self) -> str:
         lines = [f"scratch {self.scratch}, once {self.once}, lanes {self.lanes}"]

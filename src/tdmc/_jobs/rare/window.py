@@ -20,6 +20,7 @@ import numpy as np
 from tdmc._compiler import Value, apply, both, negation, where
 from tdmc._engine.kernels import Walker
 from tdmc._engine.paths import Outcome, Paths
+from tdmc._engine.problem import compiled_part
 from tdmc._engine.stepping import Moved
 from tdmc._jobs.rare.events import Event
 from tdmc._model import CheckedKernel, Recording, State
@@ -92,7 +93,11 @@ class Window(Paths):
             recording.check(moved.happened, self.steered.sets["hits"], problem, moved.before, cure)
         self.steered.check_wait(recording, moved)
 
-    def record_step(self) -> CheckedKernel:
+    @compiled_part
+    def stride(self) -> int:
+        return 1  # the window may open or close at any step
+
+    def record_step(self, *, branches: bool = True) -> CheckedKernel:
         walker = self.walker()
         recording = walker.recording
         moved = self.stepping.move(walker)
