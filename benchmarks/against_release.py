@@ -24,6 +24,7 @@ ALONE = {"workers": 1, "progress": False}
 def workloads():
     """Each is given a seed, and returns its walker-steps. They import whichever version is set."""
     import jobs
+    import steps
     import with_tdmc as peers
     from engine import cluster_steps
 
@@ -51,6 +52,17 @@ def workloads():
         tilt = {"log_weight": lambda x, y: 0.1 * (y[0] > x[0]), "duration": 200}
         return tdmc.growth_rate(gene, [5], **tilt, rng=seed, **ALONE).walker_steps
 
+    def average(dynamics, start, horizon, walkers):
+        size = {"horizon": horizon, "walkers": walkers}
+        return lambda seed: tdmc.expectation(dynamics, start, np.mean, **size, **ALONE).walker_steps
+
+    def chain(x):  # of Fermi, Pasta, Ulam and Tsingou
+        return np.sum(np.diff(x) ** 2 / 2 + np.diff(x) ** 4 / 4)
+
+    def oscillators(x):  # of Kuramoto
+        return np.linspace(-1, 1, 6) + np.mean(np.sin(x - x[:, None]), axis=1)
+
+    inertial = tdmc.Langevin(chain, temperature=1, dt=0.05, friction=0.5)
     scales = {"families": 5, "controlled": 5, "assimilate": 20, "growth_rate": 20}
     released = [name for folder, name in jobs.STORED_JOBS if folder == "format-2"]
     return {name: partial(job, name, scales.get(name, 1)) for name in released} | {
@@ -65,6 +77,10 @@ def workloads():
         "morse": peer(peers.quantum, "Morse", 4000, 5.0, 3000),
         "water": peer(peers.quantum, "H2O", 4000, 5.0, 1000),
         "helium": peer(peers.quantum, "helium", 2000, 0.01, 1000),
+        "chain": average(inertial, np.zeros(16), 50, 8000),
+        "oscillators": average(tdmc.SDE(oscillators, 0.5, dt=0.01), np.zeros(6), 10, 4000),
+        "field": average(tdmc.Markov(steps.phase_field), np.ones((32, 32)), 400, 256),
+        "reactions": average(tdmc.Markov(steps.one_unit_of_reactions), [40.0], 300, 20_000),
         "jumps": jumps,
         "small_likelihood": small_likelihood,
         "online_filter": online_filter,

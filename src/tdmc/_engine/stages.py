@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tdmc._compiler import TILE, new_block
+from tdmc._compiler.back.foreign import address_of
 from tdmc._compiler.routines import call_kernel, compiled
 from tdmc._engine.copying import new_lists
 from tdmc._engine.fields import COMMON
@@ -72,7 +73,7 @@ class Stage:
         if self.code is None or not (self.kernel is None or self.kernel.native):
             return 0, 0, 0, 0, 0
         handle = (0, 0) if self.kernel is None else self.kernel.handle
-        return self.code.address, *handle, self.settings.ctypes.data, len(self.settings)
+        return self.code.address, *handle, address_of(self.settings), len(self.settings)
 
 
 def apply_kernel(kernel: Any, arrays: PopulationArrays, low: int, high: int, shared: Array) -> int:

@@ -224,7 +224,8 @@ class Emitter:
                 if len(pointers) > 1
                 else value
             )
-            builder.lines.append(f"store {entry}, ptr {pointer}, align 8")
+            # Volatile, or LLVM makes a masked store of a choice, which many processors do slowly.
+            builder.lines.append(f"store volatile {entry}, ptr {pointer}, align 8")
 
     def _as_it_is(self, position: int, like: int | Vector) -> Vector:
         wide = like.lanes > 1 if isinstance(like, Vector) else self.instructions[like].wide

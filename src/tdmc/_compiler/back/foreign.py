@@ -5,11 +5,22 @@ import ctypes
 import numpy as np
 
 from tdmc._compiler.lanes.vector import REAL, WORD, Builder, Vector, select
+from tdmc._types import Array
 
 MOST_OPERANDS = 12  # of one call, results included
 INTEGER = np.dtype(np.int64).char
 # These of SciPy's crash on nan, which a lane with no walker in it may hold.
 FRAGILE = ("mathieu_", "obl_", "pro_", "_stirling2")
+
+
+# Where NumPy's C interface puts an array's data and its shape, in words from the object's start.
+DATA = object.__basicsize__ // 8
+SHAPE = DATA + 2
+
+
+def address_of(array: Array) -> int:
+    """As `array.ctypes.data`, which takes ten times as long."""
+    return ctypes.c_int64.from_address(id(array) + 8 * DATA).value
 
 
 class _UFunc(ctypes.Structure):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tdmc._compiler.back.foreign import address_of
 from tdmc._compiler.back.passes import build
 from tdmc._compiler.back.program import TILE, Source
 from tdmc._compiler.flat import Flat, as_node, join, line
@@ -19,7 +20,7 @@ def new_block(walkers: int, rows: int) -> Array:
     """Zeroed room for `walkers`, aligned so that no vector straddles two cache lines."""
     shape = (-(-walkers // TILE), rows, TILE)
     memory = np.zeros(shape[0] * rows * TILE + 8)
-    skip = -memory.ctypes.data % 64 // 8
+    skip = -address_of(memory) % 64 // 8
     return memory[skip : skip + len(memory) - 8].reshape(shape)
 
 
@@ -72,7 +73,7 @@ class _Stage:
         self._hold(constants)
 
     def _hold(self, constants: Array) -> None:
-        self.constants, self.handle = constants, (self.code.address, constants.ctypes.data)
+        self.constants, self.handle = constants, (self.code.address, address_of(constants))
 
     def with_parameters(self, values: Array) -> "_Stage":
         if not self._parameters:
@@ -85,8 +86,8 @@ class _Stage:
         return twin
 
     def __call__(self, block: Array, low: int, high: int, shared: Array) -> int:
-        pointers = self.handle[1], shared.ctypes.data
-        return int(self.code.function(block.ctypes.data, block.shape[1], low, high, *pointers))
+        pointers = self.handle[1], address_of(shared)
+        return int(self.code.function(address_of(block), block.shape[1], low, high, *pointers))
 
 
 class Kernel:

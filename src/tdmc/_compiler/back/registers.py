@@ -16,9 +16,11 @@ from tdmc._compiler.operations import OPERATIONS
 
 MOST_REGISTERS = 4  # for each value. With more, most of them would be kept in memory
 DECODED = 2400  # operations. Loads and stores make that twice as many instructions
-# Roughly how many operations some take. A formula, such as exp, sums a polynomial.
+# Roughly how many operations some take. A formula sums a polynomial, and most also have a way out
+# to the C library, around which the registers are saved.
 _FORMULAS = [*vars(maths).values(), *vars(samplers).values()]
-LENGTHS = {op: 25 for op, row in OPERATIONS.items() if any(row.code is f for f in _FORMULAS if f)}
+LENGTHS = {op: 75 for op, row in OPERATIONS.items() if any(row.code is f for f in _FORMULAS if f)}
+LENGTHS |= dict.fromkeys(("exp", "bounded_exp", "expm1", "log", "log1p", "exponential"), 25)
 LENGTHS |= {"advance": 9, "uniform": 3, "normals": 80} | dict.fromkeys((*LOADS, "item"), 0)
 CACHED_BYTES = 4e6  # of the moving walkers' lines, so that they stay in a core's share of the cache
 

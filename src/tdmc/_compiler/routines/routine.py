@@ -13,8 +13,9 @@ import numpy as np
 
 from tdmc._compiler.back import cache as disk
 from tdmc._compiler.back import native
+from tdmc._compiler.back.foreign import DATA
 from tdmc._compiler.back.modules import ATTRIBUTES
-from tdmc._compiler.routines.arguments import DATA, received, sort_of, words_of
+from tdmc._compiler.routines.arguments import received, sort_of, words_of
 from tdmc._compiler.routines.translation import call, primitive
 from tdmc._compiler.routines.values import DOUBLE, FUNCTIONS, INTEGER, Code, Scalar, View, kind_of
 from tdmc._errors import PACKAGE
@@ -93,11 +94,12 @@ class compiled:
     def __call__(self, *args: Any) -> Any:
         leaves: list[Any] = []
         sorts = sort_of(args, leaves)
-        if sorts not in self._for_python:
-            with _LOCK:
-                if sorts not in self._for_python:
-                    self._for_python[sorts] = _ForPython(self.in_python, sorts, leaves)
-        return self._for_python[sorts](leaves)
+        code = self._for_python.get(sorts)
+        if code is None:
+            with _LOCK:  # and another thread may have compiled it meanwhile
+                code = self._for_python.get(sorts) or _ForPython(self.in_python, sorts, leaves)
+                self._for_python[sorts] = code
+        return code(leaves)
 
     def address(self, *examples: Any) -> int:
         """For `call_apart`, with arguments like these. The routine must give an integer."""

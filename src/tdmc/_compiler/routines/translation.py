@@ -21,7 +21,16 @@ from typing import Any, NamedTuple, TypeVar
 
 from tdmc._compiler.back.cache import source_of
 from tdmc._compiler.lanes.vector import Vector
-from tdmc._compiler.routines.values import FLAG, FUNCTIONS, KINDS, SINGLE, Code, Scalar, kind_of
+from tdmc._compiler.routines.values import (
+    FLAG,
+    FUNCTIONS,
+    INTEGER,
+    KINDS,
+    SINGLE,
+    Code,
+    Scalar,
+    kind_of,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -248,7 +257,8 @@ class _Frame:
 
         def body() -> None:
             now = counter.load()
-            counter.store(now + items.step)
+            step = self.code.cast(items.step, INTEGER)
+            counter.store(self.code.scalar(INTEGER, f"add nsw {now}, {step.name}"))
             self.assign(node.target, now)
             self.do(node.body)
 

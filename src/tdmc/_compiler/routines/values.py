@@ -59,7 +59,9 @@ class Code(Builder):
         if isinstance(yes, tuple):
             return tuple(self.choose(condition, *pair) for pair in zip(yes, no, strict=True))
         yes, no = self.alike(yes, no)
-        return self.scalar(yes.kind, f"select {self.cast(condition, FLAG)}, {yes}, {no}")
+        chosen = self.scalar(yes.kind, f"select {self.cast(condition, FLAG)}, {yes}, {no}")
+        # Or LLVM may make a masked store of it, which many processors do slowly.
+        return self.scalar(yes.kind, f"freeze {chosen}")
 
     def call(self, kind: str, function: str, *args: Scalar) -> Scalar:
         """One of LLVM's functions, or of the C library's."""
@@ -165,7 +167,7 @@ class View:
     def _moved(self, offset: Any, shape: tuple[Any, ...]) -> View:
         code = self.data.code
         step = code.cast(offset, INTEGER)
-        data = code.scalar("ptr", f"getelementptr {self.kind}, {self.data}, {step}")
+        data = code.scalar("ptr", f"getelementptr inbounds {self.kind}, {self.data}, {step}")
         return View(data, self.kind, shape)
 
     def part(self, index: Any) -> View:
