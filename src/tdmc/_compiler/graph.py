@@ -95,15 +95,16 @@ class Graph:
             raise TooLargeError(
                 "it has too many operations", "Work on whole arrays, or in loops over a range"
             )
-        size = size or max([a.size for a in args if isinstance(a, Node)], default=1)
-        key = (
-            op,
-            kind,
-            detail,
-            size,
-            span,
-            *[a.id if isinstance(a, Node) else repr(a) for a in args],
-        )
+        largest = 1
+        names: list[int | str] = []
+        for arg in args:
+            if isinstance(arg, Node):
+                largest = max(largest, arg.size)
+                names.append(arg.id)
+            else:  # as text, which tells 0.0 from -0.0, and finds one nan like another
+                names.append(arg.hex() if isinstance(arg, float) else repr(arg))
+        size = size or largest
+        key = op, kind, detail, size, span, *names
         node = self.nodes.get(key)
         if node is None:
             node = self.nodes[key] = Node(self, op, args, kind, detail, size, span)

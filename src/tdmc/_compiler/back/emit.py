@@ -10,7 +10,7 @@ from tdmc._compiler.lanes.vector import FLAG, REAL, WORD, Builder, Vector, multi
 from tdmc._compiler.operations import OPERATIONS
 
 LINES_PER_FUNCTION = 3000  # LLVM's time grows faster than the length of a function
-WAITS_FOR_MEMORY = 100  # instructions. A longer program has enough else to do
+WAITS_FOR_MEMORY = 600  # instructions. A longer program has enough else to do
 SELDOM = '!prof !{!"branch_weights", i32 1, i32 99999}'
 LOADS = ("input", "number", "flag")  # cheaper to load again than to keep
 CODE: dict[str, Callable[..., Any] | None] = {

@@ -238,7 +238,7 @@ def flat_of(value: Any, shape: Shape | None = None) -> Flat:
     value = as_array(value)
     if isinstance(value, SymbolicArray):
         return value.values(shape)
-    if isinstance(value, Traced) or np.iscomplexobj(0 if isinstance(value, Node) else value):
+    if isinstance(value, Traced) or (not isinstance(value, Node) and np.iscomplexobj(value)):
         raise UntraceableError(f"the compiler does not know this use of {value}")
     if isinstance(value, Node) or not np.ndim(value):
         number = value if isinstance(value, Node) else np.asarray(value).item()

@@ -94,7 +94,7 @@ class Diffusion(Problem):
     def _kick(self, walker: Walker) -> tuple[Any, Any]:
         """Standard normals, and the displacement that they give."""
         normals = walker.recording.rng.standard_normal(self.model.shape)
-        return normals, walker.shared("root_dt") * (normals * self.masses**-0.5)
+        return normals, (walker.shared("root_dt") * self.masses**-0.5) * normals
 
     def _potential(self, recording: Recording, state: State, wanted: Value = True) -> Value:
         value = real(recording.call(self.potential, state, wanted=wanted))
