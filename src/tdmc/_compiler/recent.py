@@ -1,8 +1,20 @@
 """Remember the last few results of slow work, each under all that it depends on."""
 
 import threading
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
+
+from tdmc._compiler.tables import Table
+
+# A key keeps alive what it was made of. Either of these takes a few megabytes.
+MOST_STEPS, MOST_NUMBERS = 5000, 2**18
+
+
+def is_small(details: Sequence[Any]) -> bool:
+    """Whether a graph or a trace may be remembered, given the `detail` of each of its steps."""
+    parts = [part for each in details for part in (each if isinstance(each, tuple) else [each])]
+    tables = {id(part): part.values.size for part in parts if isinstance(part, Table)}
+    return len(details) <= MOST_STEPS and sum(tables.values()) <= MOST_NUMBERS
 
 
 class Recent:

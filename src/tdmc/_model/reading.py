@@ -23,7 +23,7 @@ from tdmc._compiler import (
 from tdmc._compiler.front.rehearsal import MadeUp
 from tdmc._compiler.front.trace import trace
 from tdmc._compiler.graph import OnlyPythonError, Requirement
-from tdmc._compiler.recent import Recent
+from tdmc._compiler.recent import Recent, is_small
 from tdmc._compiler.traces import Given, Trace
 from tdmc._errors import ModelError, attempt
 from tdmc._model.parameters import Parameters
@@ -152,8 +152,8 @@ class Reading:
         """
         function = self.function.function
         code = getattr(function, "__code__", type(function))
-        is_small = len(stored.steps) < CHEAP_TO_TRACE_AGAIN
-        if graph.generators or not is_small or not isinstance(ran, np.ndarray):
+        details = [step.detail for step in stored.steps]
+        if graph.generators or not isinstance(ran, np.ndarray) or not is_small(details):
             return None
         return code, form, stored.key(), self.probe.key(), ran.tobytes()
 

@@ -39,7 +39,7 @@ TO_MACHINE_CODE: Passes = {
 }
 NAMES = (*TO_PROGRAM, *TO_MACHINE_CODE)
 _LOCK = threading.Lock()
-_BUILT = Recent(32)  # the kernels of a few jobs. Each keeps its tables alive
+_BUILT = Recent(32)  # the kernels of a few jobs
 
 
 def run(passes: Passes, program: Any) -> Any:

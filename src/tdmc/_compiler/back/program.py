@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdmc._compiler.graph import Array, Graph, Node, Value
+from tdmc._compiler.recent import is_small
 from tdmc._compiler.tables import Table
 
 TILE = 32  # walkers, whose entries of one row lie side by side in a block
 # A row's entries are too far apart for a processor to foresee, so they are asked for in advance.
 TILES_AHEAD = 4
-LARGEST_KEPT = 10_000  # nodes, which take a few megabytes
 
 
 class Source(NamedTuple):
@@ -34,7 +34,7 @@ class Source(NamedTuple):
         values = [self.valid, *self.outputs.values()]
         graph = next((value.graph for value in values if isinstance(value, Node)), Graph())
         nodes = graph.nodes.values()
-        if len(nodes) > LARGEST_KEPT or any(node.op == "call" for node in nodes):
+        if any(node.op == "call" for node in nodes) or not is_small([n.detail for n in nodes]):
             return None
 
         def named(values: Iterable[Value]) -> tuple[Any, ...]:
