@@ -384,3 +384,21 @@ def test_kernels_that_differ_only_in_a_number_or_a_loop_are_not_mixed_up():
 
     for arguments in (0.0, False), (-0.0, False), (1.0, False), (1.0, True), (0.0, False):
         moved(*arguments)
+
+
+def test_a_function_with_a_state_is_refused_though_its_first_trace_has_been_seen():
+    class Drift:
+        def __init__(self, growth):
+            self.stiffness, self.growth = 1.0, growth
+
+        def __call__(self, x):
+            stiffness = self.stiffness
+            self.stiffness += self.growth
+            return -stiffness * x
+
+    def call(growth):
+        return tdmc.expectation(tdmc.SDE(Drift(growth), 1, dt=0.1), 0.0, abs, horizon=1, rng=0)
+
+    call(0.0)
+    with pytest.raises(tdmc.ModelError, match="state of its own"):
+        call(0.5)

@@ -1,6 +1,8 @@
 """A seed fixes the result, whatever the threads, the vector width or the cache."""
 
 import os
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -141,3 +143,13 @@ def test_without_numbas_help_a_function_runs_in_python_and_says_why(damage, reas
     assert float(value) == 2
     assert "It runs in Python" in warning
     assert reason in warning
+
+
+def test_the_package_runs_from_a_zip_file(tmp_path):
+    archive = shutil.make_archive(tmp_path / "all", "zip", Path(tdmc.__file__).parents[1], "tdmc")
+    script = """
+        import tdmc
+        found = tdmc.expectation(tdmc.SDE(2, 0, dt=1), 0, abs, horizon=1, walkers=200)
+        print(found.value, ".zip" in tdmc.__file__)
+    """
+    assert python(script, PYTHONPATH=archive) == "2.0 True\n"

@@ -23,6 +23,7 @@ from tdmc._types import Array, Shape
 # The variance of a stride's log-weight: the share of it by which the estimate's rises, and the most
 # that is allowed, since beyond that the weights grow a tail.
 COASTING_COST, COASTING_VARIANCE = 0.5, 0.5
+NEVER = 2**62  # steps. No run takes so many, and more would not fit a machine word
 ROUND = Fields({"end": ()})  # what a controlled population shares: its clock at the round's end
 
 
@@ -228,7 +229,7 @@ class Paths(Problem):
         If `every` sets the stride, walkers are weighed at each step, and only branching waits.
         """
         if self.branching.every:
-            return 1 if self.controlled else self.branching.every
+            return 1 if self.controlled else min(self.branching.every, NEVER)
         if self.roughness == math.inf or not self.step_kernel.native:
             return 1
         extra_cost = self.step_kernel.operations / self.unsteered.step_kernel.operations - 1

@@ -105,7 +105,7 @@ class Probe:
         )
 
     def run_both_ways(self, trace: Callable[[], Any]) -> tuple[Any, Any]:
-        """What tracing and NumPy each give or raise. One that moves a generator is refused."""
+        """What tracing and NumPy each give or raise. A function that is not pure is refused."""
         outcomes: list[Any] = []
 
         def both() -> None:
@@ -114,12 +114,10 @@ class Probe:
         if moves_a_generator(self.function.function, both):
             raise self.own_generator()
         traced, ran = outcomes
-        return traced, ran
-
-    def refuse_unless_it_repeats(self, ran: Any) -> None:
         again = attempt(self.result) if isinstance(ran, np.ndarray) else None
         if isinstance(again, np.ndarray) and not _close(ran, again, 1e-12):
             raise self.own_generator()
+        return traced, ran
 
     def agrees(self, graph: Graph, given: Given, traced: Any, valid: Value, shift: float) -> bool:
         """Whether NumPy gives what a trace does, with made-up draws. `valid`: it raises nothing."""
@@ -205,4 +203,6 @@ def _shifted(value: Array, shift: float, phase: int) -> Array:
 
 
 def _close(a: Array, b: Array, rtol: float, atol: float = 0.0) -> bool:
-    return a.shape == b.shape and np.allclose(a, b, rtol, atol, equal_nan=True)
+    if a.shape != b.shape:
+        return False
+    return a.tobytes() == b.tobytes() or np.allclose(a, b, rtol, atol, equal_nan=True)

@@ -34,7 +34,7 @@ from tdmc._model.slow_path import Shape, SlowCall
 
 CHEAP_TO_TRACE_AGAIN = 5000  # operations
 STREAM_WORDS = 4
-_PASSED = Recent(32)  # the evidence of readings that passed every check
+_AGREED = Recent(32)  # the evidence of readings whose traces gave what NumPy does
 
 
 class Argument(NamedTuple):
@@ -127,39 +127,35 @@ class Reading:
         """Keep a trace, if it agrees with the function as NumPy runs it. Or else say why not."""
         traced, ran = self.probe.run_both_ways(partial(self._trace, form))
         if isinstance(traced, Exception):
-            self.probe.refuse_unless_it_repeats(ran)
             if _is_its_own_bug(traced, ran):
                 raise ran
             return traced
         if not np.size(traced.result):
             raise self.probe.error("returned nothing", "Return a number")
         stored = traced.stored()
-        evidence = self._evidence(form, stored, ran, traced.stream.graph)
-        if not _PASSED.get(evidence):
-            flaw = self._check(form, traced, stored, ran)
+        self._refuse_if_it_varies(form, stored, traced.stream.graph)
+        evidence = self._evidence(form, stored, ran)
+        if not _AGREED.get(evidence):
+            flaw = self._disagreement(form, traced)
             if flaw is not None:
                 return flaw
             if evidence is not None:
-                _PASSED.store(evidence, True)
+                _AGREED.store(evidence, True)
         self.traces[form] = stored
         return None
 
-    def _evidence(self, form: Form, stored: Trace, ran: Any, graph: Graph) -> Any:
+    def _evidence(self, form: Form, stored: Trace, ran: Any) -> Any:
         """What this reading saw: the code, its fresh trace, and NumPy's answer on the examples.
 
-        The checks only compare those with one another. So if an earlier reading saw the very same
-        and passed, it has served as this one's second look. None if there is reason to look again.
+        If an earlier reading saw the very same, the trace need not be interpreted again.
         """
+        if not isinstance(ran, np.ndarray) or not is_small([step.detail for step in stored.steps]):
+            return None
         function = self.function.function
         code = getattr(function, "__code__", type(function))
-        details = [step.detail for step in stored.steps]
-        if graph.generators or not isinstance(ran, np.ndarray) or not is_small(details):
-            return None
         return code, form, stored.key(), self.probe.key(), ran.tobytes()
 
-    def _check(self, form: Form, traced: _Traced, stored: Trace, ran: Any) -> Exception | None:
-        self.probe.refuse_unless_it_repeats(ran)
-        self._refuse_if_it_varies(form, stored, traced.stream.graph)
+    def _disagreement(self, form: Form, traced: _Traced) -> Exception | None:
         rehearsed = traced
         if self.probe.draws:
             rehearsed = attempt(partial(self._trace, form, made_up=True))

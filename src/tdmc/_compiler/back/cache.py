@@ -9,12 +9,15 @@ import os
 import re
 import time
 import uuid
+from collections.abc import Iterator
 from functools import cache
+from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 
 import platformdirs
 
-from tdmc._errors import PACKAGE, InputError
+from tdmc._errors import PACKAGE, Error, InputError
 
 DEFAULT_MEGABYTES = 500  # some ten thousand kernels
 SLACK = 0.1  # the share of the limit that trimming frees, so that few saves need to list the folder
@@ -22,12 +25,28 @@ SUFFIX = ".tdmc-code"
 _OLD_NAME = re.compile("[0-9a-f]{40}")  # releases up to 0.2.0 gave no suffix
 _room: dict[tuple[Path, float], float] = {}  # bytes that may be saved before the next trimming
 
+
+def _read_sources(folder: Traversable, path: str) -> Iterator[tuple[str, bytes]]:
+    """Each file by the name that its functions give. The package may lie in a zip file."""
+    for entry in folder.iterdir():
+        if entry.name.endswith(".py"):
+            yield os.path.join(path, entry.name), entry.read_bytes()
+        elif "." not in entry.name and entry.name != "__pycache__" and entry.is_dir():
+            yield from _read_sources(entry, os.path.join(path, entry.name))
+
+
 # Read at once: after an upgrade on disk, this process still runs the code that it imported.
-_SOURCES = {str(file): file.read_bytes() for file in Path(PACKAGE).rglob("*.py")}
+_SOURCES = dict(_read_sources(resources.files("tdmc"), PACKAGE))
 
 
 def source_of(file: str) -> bytes:
-    return _SOURCES[file] if file in _SOURCES else Path(file).read_bytes()
+    try:
+        return _SOURCES.get(file) or Path(file).read_bytes()
+    except OSError as error:
+        raise Error(
+            f"tdmc compiles its loops from its own source, and cannot read {file}. If it is "
+            "bundled into a program, include its .py files."
+        ) from error
 
 
 def directory() -> Path:
