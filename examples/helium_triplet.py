@@ -21,6 +21,7 @@ def trial(x):
 
 
 if __name__ == "__main__":
-    found = tdmc.ground_state(potential, START, trial=trial, rng=0)
+    # The outer electron is slow, so the run is longer than by default.
+    found = tdmc.ground_state(potential, START, trial=trial, duration=400, rng=0)
     print(found)
     print(f"Exact: {EXACT}")

@@ -26,13 +26,13 @@ def balance(population):
     population.resample(parents, np.log(totals[bins[parents]] / PER_BIN))
 
 
-def ensemble(rounds=50, **options):
+def ensemble(rounds=50, replicas=128, **options):
     stages = [
         core.Select(balance),
         core.Step(well, 0.2, until=lambda x: x >= 1),
         core.Collect("crossed", lambda x: x >= 1),
     ]
-    return core.run(-1.0, stages, rounds=rounds, walkers=32 * PER_BIN, replicas=32, **options)
+    return core.run(-1.0, stages, rounds=rounds, walkers=32 * PER_BIN, replicas=replicas, **options)
 
 
 if __name__ == "__main__":

@@ -166,6 +166,7 @@ def test_derivatives_go_through_loops(function):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*cannot be differentiated exactly")
 @pytest.mark.parametrize("potential", [insertion_sort, metropolis], ids=name_of)
 def test_a_force_and_a_local_energy_from_loops_over_the_whole_state(potential):
     dynamics = tdmc.Langevin(potential, temperature=0, dt=1)

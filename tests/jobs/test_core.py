@@ -21,7 +21,7 @@ from tdmc._run import dispatch
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CALLS = {
     "multilevel_splitting": ("splitting", {"walkers": 3200}),
-    "weighted_ensemble": ("ensemble", {}),
+    "weighted_ensemble": ("ensemble", {"replicas": 32}),
     "tempered_smc": ("tempering", {"walkers": 3200}),
 }
 WALK = tdmc.Markov(lambda x, rng: x + rng.normal())

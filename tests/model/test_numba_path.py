@@ -70,7 +70,8 @@ def test_forces_are_central_differences():
         dynamics = tdmc.Langevin(potential, temperature=0.3, dt=0.01)
         return tdmc.expectation(dynamics, [0.5, 2], lambda x: x, horizon=0.1, walkers=50, rng=0)
 
-    found = run(lambda x: np.linalg.svd(np.outer(x, x))[1][0] + np.cos(x[0]))
+    with pytest.warns(tdmc.SpeedWarning, match="numpy.linalg.svd.*central differences"):
+        found = run(lambda x: np.linalg.svd(np.outer(x, x))[1][0] + np.cos(x[0]))
     assert "central differences" in found.compilation["potential"]
     np.testing.assert_allclose(found.samples, run(lambda x: x @ x + np.cos(x[0])).samples, 0, 1e-8)
 

@@ -64,7 +64,9 @@ SCHEMES = {
 )
 def test_agrees_with_kalman(scheme):
     priors, posteriors, log_likelihood = EXACT
-    runs = [linear(branching=SCHEMES[scheme], lag=3, walkers=10_000, rng=seed) for seed in SEEDS]
+    # With no branching, few walkers count in the end, and the moments of a few are skewed.
+    walkers = 40_000 if scheme == "never" else 10_000
+    runs = [linear(branching=SCHEMES[scheme], lag=3, walkers=walkers, rng=seed) for seed in SEEDS]
     assert_close_on_average([run.mean for run in runs], [mean for mean, _ in posteriors], 0.004)
     assert_close_on_average(
         [run.std**2 for run in runs], [np.diag(c) for _, c in posteriors], 0.004

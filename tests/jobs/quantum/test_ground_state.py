@@ -88,7 +88,7 @@ def test_a_poor_trial_function_changes_only_the_mixed_average():
 @pytest.mark.slow
 def test_hydrogen_without_a_trial_function():
     found = tdmc.ground_state(
-        lambda x: -1 / norm(x), [0, 0, 0], observables={"r": norm}, dt=0.01, duration=1000, rng=0
+        lambda x: -1 / norm(x), [0, 0, 0], observables={"r": norm}, dt=0.01, duration=2500, rng=0
     )
     assert_estimates(found.energy, -0.5, precision=0.004)
     assert_estimates(found.mixed_observables["r"], 3, precision=0.004)
