@@ -38,7 +38,7 @@ def compare(title, contenders, rounds=5, warm_up=True):
     print(f"\n{title}: million walker-steps a second, median (range) of {rounds} rounds")
     for k, name in enumerate(contenders):
         ratio = f"   ratio {spread(rates[:, 0] / rates[:, k])}" if k else ""
-        print(f"  {name:<28}{spread(rates[:, k]):<26}{ratio}", flush=True)
+        print(f"  {name:<30}{spread(rates[:, k]):<26}{ratio}", flush=True)
     return rates
 
 
